@@ -1,0 +1,1 @@
+"""Paths, the TOML file and defaults. Private."""

@@ -1,0 +1,1 @@
+"""The `plaitd` process. Private: programs use the control socket."""
