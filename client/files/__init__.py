@@ -1,0 +1,1 @@
+"""The files behind `plait import`, `export`, `backup` and `restore`. Nothing here is public."""

@@ -1,0 +1,1 @@
+"""The dashboard that `plait ui` serves. Nothing here is public."""
