@@ -25,7 +25,8 @@ def configure(level: str) -> None:
     root.addHandler(_Handler(journal=_writes_to_journal()))
     root.setLevel(level.upper())
     for library in _NOISY_LIBRARIES:
-        logging.getLogger(library).setLevel(logging.INFO if level == "debug" else logging.CRITICAL)
+        debugging = root.level == logging.DEBUG
+        logging.getLogger(library).setLevel(logging.INFO if debugging else logging.CRITICAL)
     logging.captureWarnings(True)
 
 
@@ -78,7 +79,7 @@ def _lines(record: logging.LogRecord) -> list[str]:
         message = f"{record.msg!r} % {record.args!r}"
     if len(message) > _MAX_MESSAGE_LENGTH:
         message = f"{message[:_MAX_MESSAGE_LENGTH]}... ({len(message):,} characters)"
-    if not record.exc_info:
+    if not record.exc_info or record.name.startswith(_NOISY_LIBRARIES):
         return [message]
     # The bar keeps a line break inside an exception's text from passing for a new message.
     trace = logging.Formatter().formatException(record.exc_info)
