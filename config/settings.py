@@ -3,6 +3,7 @@
 import codecs
 import grp
 import os
+import re
 import socket
 import tomllib
 import unicodedata
@@ -78,13 +79,21 @@ def _read(config_file: str | os.PathLike[str]) -> dict[str, Any]:
         raise ConfigError(
             f"{config_file}: line {line} is not {encoding.upper()} text; save the file as UTF-8"
         ) from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        curly = any(quote in text for quote in "\u2018\u2019\u201c\u201d")
-        hint = 'Text goes in straight quotes, as in name = "laptop".'
-        advice = f". {hint}" if curly or "Invalid value" in str(error) else ""
-        raise ConfigError(f"{config_file}: is not valid TOML: {error}{advice}") from None
+        cause = f"{error}{_culprit(text, str(error))}"
+        raise ConfigError(f"{config_file}: is not valid TOML: {cause}") from None
+
+
+def _culprit(text: str, message: str) -> str:
+    """The line that a message of tomllib points at, with invisible characters spelt out."""
+    place = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    unquoted = "Invalid value" in message and line.isprintable()
+    advice = '. Text goes in straight quotes, as in name = "laptop"' if unquoted else ""
+    return f": {line!r:.200}{advice}"
 
 
 def _encoding(data: bytes) -> str:

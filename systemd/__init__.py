@@ -1,0 +1,1 @@
+"""The unit files, which `plait service` reads. Private."""
