@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import msgspec
 
@@ -30,15 +31,17 @@ class Caller:
         self.mode = mode
         self.timeout_s = timeout_s
         self.closed = False
-        self._home = None if home is None else os.path.abspath(os.path.expanduser(home))
+        self._socket = find_socket(home)
         self._idle: list[Connection] = []
-        self._closers: set[Callable[[], None]] = set()
+        self._opened: WeakValueDictionary[int, Connection] = WeakValueDictionary()
 
     async def open(self) -> Connection:
-        """A new connection, which its taker must close."""
+        """A new connection, which ends with the client at the latest."""
         if self.closed:
             raise InvalidError("the client is closed")
-        return await Connection.open(find_socket(self._home), self.mode)
+        connection = await Connection.open(self._socket, self.mode)
+        self._opened[id(connection)] = connection
+        return connection
 
     async def connect(self) -> None:
         self._idle.append(await self._take())
@@ -76,8 +79,6 @@ class Caller:
                 connection.close()
                 raise
             self._idle.append(connection)
-            if self.closed:
-                self.close()
         finally:
             self.mode.release()
         if isinstance(outcome, PlaitError):
@@ -125,16 +126,12 @@ class Caller:
                     if on_result:
                         on_result(answer["result"])
 
-    def on_close(self, closer: Callable[[], None]) -> Callable[[], None]:
-        """Run `closer` when the client closes. The function returned takes that back."""
-        self._closers.add(closer)
-        return lambda: self._closers.discard(closer)
-
     def close(self) -> None:
         self.closed = True
-        idle, self._idle = self._idle, []
-        for closer in [*self._closers, *(connection.close for connection in idle)]:
-            closer()
+        self._idle.clear()
+        for reference in self._opened.valuerefs():
+            if connection := reference():
+                connection.close()
 
 
 def given(params: Json) -> Json:

@@ -84,9 +84,10 @@ class Connection:
             if self._link.fileno() < 0:
                 raise _lost()
             self._write()
-            if not await self._mode.wait(self._link, bool(self._unsent), timeout_s):
+            ready = await self._mode.wait(self._link, bool(self._unsent), timeout_s)
+            # With a timeout of zero an event loop does not look at the socket, so this does.
+            if not self._read() and not ready:
                 raise errors.TimeoutError(f"the daemon sent nothing for {timeout_s:g} s")
-            self._read()
         message: Json = msgspec.json.decode(self._lines.popleft())
         if "error" in message and message.get("id") is None:
             raise error_in(message)
@@ -103,11 +104,11 @@ class Connection:
             # The daemon may have said why it hung up, so the failure is left to the reading side.
             self._unsent.clear()
 
-    def _read(self) -> None:
+    def _read(self) -> bool:
         try:
             data = self._link.recv(_READ_BYTES)
         except BlockingIOError:
-            return
+            return False
         except OSError:
             data = b""
         if not data:
@@ -116,6 +117,7 @@ class Connection:
         if b"\n" in data:
             *lines, self._partial = self._partial.split(b"\n")
             self._lines.extend(lines)
+        return True
 
     def close(self) -> None:
         if self._link.fileno() < 0:
@@ -125,6 +127,10 @@ class Connection:
             with contextlib.suppress(OSError):
                 self._link.shutdown(socket.SHUT_RDWR)
             self._mode.closing(self._link)
+        self._link.close()
+
+    def __del__(self) -> None:
+        # Leaving `for change in database.watch()` drops the watch, and must end the subscription.
         self._link.close()
 
 

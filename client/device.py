@@ -5,8 +5,18 @@ from typing import Any, Self
 
 from plait.client.caller import Caller, Home, Listener
 from plait.client.connection import Json
+from plait.client.database import Database
 from plait.client.errors import InvalidError
-from plait.client.twin import Blocking, Handle, M, twin
+from plait.client.joining import wait_for_history
+from plait.client.records import Created, DatabaseInfo, Status
+from plait.client.twin import Awaiting, Blocking, Handle, M, Method, P, Twin, twin
+from plait.protocol.control import results
+
+
+def _database_twin(
+    method: Method[P, Database[Any]],
+) -> Twin[P, Database[Blocking], Database[Awaiting]]:
+    return Twin(method)
 
 
 class Client(Handle[M]):
@@ -38,6 +48,34 @@ class Client(Handle[M]):
         if window < 1:
             raise InvalidError("window must be at least 1")
         return await self._caller.pipeline(calls, window, on_result)
+
+    @twin
+    async def status(self) -> Status:
+        """This device, its peers, and how each database stands with each member."""
+        return await self._caller.ask(Status, "status")
+
+    @twin
+    async def databases(self) -> list[DatabaseInfo]:
+        return (await self._caller.ask(results.Databases, "db.list")).databases
+
+    @twin
+    async def create(self, name: str) -> Created:
+        """Create a database. Nothing stores its recovery key, so show that to the user now."""
+        return await self._caller.ask(Created, "db.create", name=name)
+
+    @_database_twin
+    async def database(self, db: str) -> Database[Any]:
+        """The database with this name, ID or unique ID prefix."""
+        info = await self._caller.ask(DatabaseInfo, "db.info", db=db)
+        return Database(self._mode, self._caller, info.id, info.name)
+
+    @_database_twin
+    async def join(self, ticket: str, *, wait: bool = True) -> Database[Any]:
+        """Redeem a ticket and, unless `wait` is false, wait for the history."""
+        joined = await self._caller.ask(results.Named, "join", ticket=ticket)
+        if wait:
+            await wait_for_history(self._caller, joined.id, None)
+        return Database(self._mode, self._caller, joined.id, joined.name)
 
     def close(self) -> None:
         """Close the connections and end the watches."""

@@ -2,11 +2,23 @@
 
 import sys
 
+# What a shell reports for a process that SIGINT ended.
+_INTERRUPTED = 130
+
 
 def main() -> int:
-    from plait.client.cli.root import run
+    args = sys.argv[1:]
+    try:
+        if args[:1] == ["get"]:
+            from plait.client.quick import quick_get
 
-    return run(sys.argv[1:])
+            if (code := quick_get(args[1:])) is not None:
+                return code
+        from plait.client.cli.root import run
+
+        return run(args)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
 
 
 if __name__ == "__main__":

@@ -14,7 +14,9 @@ from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar, overload
 
 T = TypeVar("T")
+U = TypeVar("U")
 P = ParamSpec("P")
+Method = Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]
 
 
 class Mode:
@@ -81,12 +83,12 @@ class Handle(Generic[M]):
         raise AssertionError("a blocking call suspended")
 
 
-class twin(Generic[P, T]):
-    """Makes an async method a plain one on the handles of a blocking client."""
+class Twin(Generic[P, T, U]):
+    """An async method that returns `T` on a blocking handle, and `U` when awaited on another."""
 
-    def __init__(self, method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]) -> None:
+    def __init__(self, method: Method[P, Any]) -> None:
         @functools.wraps(method)
-        def blocking(handle: Handle[Mode], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        def blocking(handle: Handle[Mode], /, *args: P.args, **kwargs: P.kwargs) -> Any:
             return handle._block(method(handle, *args, **kwargs))
 
         self._awaiting = method
@@ -99,7 +101,11 @@ class twin(Generic[P, T]):
     @overload
     def __get__(
         self, handle: Handle[Awaiting], owner: type
-    ) -> Callable[P, Coroutine[Any, Any, T]]: ...
+    ) -> Callable[P, Coroutine[Any, Any, U]]: ...
     def __get__(self, handle: Handle[Mode] | None, owner: type) -> Any:
         blocks = handle is None or isinstance(handle._mode, Blocking)
         return (self._blocking if blocks else self._awaiting).__get__(handle, owner)
+
+
+def twin(method: Method[P, T]) -> Twin[P, T, T]:
+    return Twin(method)

@@ -18,6 +18,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -78,7 +79,7 @@ class Command(click.Command):
         if ctx.resilient_parsing:
             return super().parse_args(ctx, args)
         valued = {
-            name
+            name: option.nargs
             for option in self.params
             if isinstance(option, click.Option) and not option.is_flag
             for name in option.opts
@@ -90,9 +91,10 @@ class Command(click.Command):
             if word == "--":
                 arguments.extend(words)
             elif word in valued:
-                if (value := next(words, None)) is None:
-                    raise click.UsageError(f"Option '{word}' requires an argument.", ctx)
-                options += [word, value]
+                values = list(islice(words, valued[word]))
+                if len(values) < valued[word]:
+                    raise click.UsageError(f"Option '{word}' lacks a value.", ctx)
+                options += [word, *values]
             else:
                 (options if _OPTION.fullmatch(word) else arguments).append(word)
         return super().parse_args(ctx, [*options, "--", *arguments])
@@ -169,8 +171,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = 
     if not sys.stdout.isatty():
         sys.stdout.writelines("\t".join(row) + "\n" for row in cells)
         return
-    from itertools import islice
-
     from rich.cells import cell_len
 
     # Widths come from the first rows, so that a long listing starts at once and holds no memory.

@@ -1,5 +1,6 @@
 """The `plait` group, which loads a command's module only to run it, and how a run ends."""
 
+import io
 import os
 import signal
 import sys
@@ -13,6 +14,55 @@ from plait.client.text import safe
 
 # Heading in `--help` -> command -> its module and its name there.
 _SECTIONS = {
+    "Databases": {
+        "create": "databases.create",
+        "list": "databases.list_",
+        "info": "databases.info",
+        "rename": "databases.rename",
+        "leave": "databases.leave",
+        "verify": "databases.verify",
+    },
+    "Reading": {
+        "get": "data.get",
+        "scan": "data.scan",
+        "watch": "data.watch",
+    },
+    "Writing": {
+        "put": "writing.put",
+        "delete": "writing.delete",
+        "merge": "writing.merge",
+        "insert": "writing.insert",
+        "increment": "writing.increment",
+        "add": "writing.add",
+        "remove": "writing.remove",
+        "op": "writing.op",
+        "commit": "writing.commit",
+        "new-key": "writing.new_key",
+    },
+    "History": {
+        "log": "history.log",
+        "history": "history.history",
+        "conflicts": "history.conflicts",
+        "keep": "history.keep",
+        "redo": "history.redo",
+        "entry": "entries.entry",
+        "merge-base": "entries.merge_base",
+    },
+    "Devices": {
+        "invite": "pairing.invite",
+        "join": "pairing.join",
+        "tickets": "pairing.tickets",
+        "nearby": "pairing.nearby",
+        "offers": "pairing.offers",
+        "accept": "pairing.accept",
+        "decline": "pairing.decline",
+        "members": "members.members",
+        "grant": "members.grant",
+        "grants": "members.grants",
+        "revoke": "members.revoke",
+        "sync": "syncing.sync",
+        "peer": "syncing.peer",
+    },
     "Files": {
         "import": "transfer.import_",
         "export": "transfer.export",
@@ -20,9 +70,14 @@ _SECTIONS = {
         "restore": "transfer.restore",
     },
     "This device": {
+        "status": "status.status",
         "doctor": "doctor.doctor",
         "ui": "ui.ui",
+        "demo": "demo.demo",
         "service": "service.service",
+        "metrics": "metrics.metrics",
+        "rpc": "tools.rpc",
+        "completion": "tools.completion",
     },
 }
 _COMMANDS = {name: place for section in _SECTIONS.values() for name, place in section.items()}
@@ -82,20 +137,22 @@ def root(home: str | None, as_json: bool) -> None:
 
 
 def run(args: list[str]) -> int:
-    """Run a command line to its exit code. Only a bug leaves here as an exception."""
+    """Run a command line to its exit code. Only Ctrl-C and bugs leave as exceptions."""
+    _prepare_streams()
     try:
         try:
             return _invoke(args)
         finally:
             sys.stdout.flush()
     except click.ClickException as error:
-        error.message = safe(error.message, keep="\n\b")
-        error.show()
+        shown = io.StringIO()
+        error.show(shown)
+        sys.stderr.write(safe(shown.getvalue(), keep="\n"))
         return error.exit_code
     except PlaitError as error:
         report(error.message)
         return exit_code(error)
-    except (KeyboardInterrupt, click.Abort):
+    except click.Abort:
         return 128 + signal.SIGINT
     except BrokenPipeError:
         _drop_output()
@@ -104,6 +161,16 @@ def run(args: list[str]) -> int:
         _drop_output()
         report(f"{error.filename}: {error.strerror}" if error.filename else str(error))
         return 1
+
+
+def _prepare_streams() -> None:
+    # Python leaves None in place of a stream that the caller has closed.
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(os.open(os.devnull, os.O_RDWR), mode))
+    # Stored text is Unicode, and must come out whole whatever the locale says.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
 
 
 def _invoke(args: list[str]) -> int:
