@@ -60,18 +60,18 @@ def _ipv6_host(text: str) -> str:
 def _plain_host(text: str) -> str:
     if not text:
         raise ValueError("the host is missing (to listen on all interfaces, write [::]:PORT)")
-    if re.fullmatch(r"[0-9]+", text):
-        raise ValueError("the host is missing before the port")
-    if re.fullmatch(r"[0-9.]+", text):
-        # The resolver would take 10.1 or 010.0.0.1 and reach a host that nobody meant.
-        try:
-            return str(ipaddress.IPv4Address(text))
-        except ValueError:
-            raise ValueError("an IPv4 host is four numbers from 0 to 255") from None
     try:
         host = text.encode("idna").decode().lower()
     except UnicodeError:
         host = ""
     if len(host) > _MAX_HOST_LENGTH or not _HOST_NAME.fullmatch(host):
         raise ValueError("the host is neither a name nor an IP address")
+    if host.isdigit():
+        raise ValueError("the host is missing before the port")
+    if re.fullmatch(r"[0-9.]+", host):
+        # The resolver would take 10.1 or 010.0.0.1 and reach a host that nobody meant.
+        try:
+            ipaddress.IPv4Address(host)
+        except ValueError:
+            raise ValueError("an IPv4 host is four numbers from 0 to 255") from None
     return host

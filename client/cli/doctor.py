@@ -9,7 +9,7 @@ import click
 from plait.client.checks import Finding, files, members, network
 from plait.client.cli.common import Run, command, paint, safe
 from plait.client.device import connect
-from plait.client.errors import NotRunningError, PlaitError, TimeoutError
+from plait.client.errors import NotRunningError, PlaitError
 
 _COLOURS = {"ok": "green", "skipped": None, "warning": "yellow", "failed": "red"}
 _STATUS_TIMEOUT_S = 10
@@ -65,9 +65,9 @@ def _check_daemon(home: str | None) -> Iterator[Finding]:
 
 
 def _daemon_failure(error: PlaitError) -> Finding:
-    cause, _, remedy = error.message.partition("\n")
-    if isinstance(error, TimeoutError) or not remedy:
-        remedy = "Read its log, and restart it: `systemctl --user restart plait`."
+    cause, _, remedy = error.message.rpartition("\n")
+    if not cause:
+        cause, remedy = remedy, "Read its log, and restart it: `systemctl --user restart plait`."
     return Finding("daemon", "failed", cause.removesuffix("."), remedy)
 
 
