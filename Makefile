@@ -2,9 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo run test lint types
+.PHONY: demo run test test-ui test-wheel test-install lint types
 
 $(READY): pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("plait needs Python 3.11 or later: run make with PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[dev]'
 	touch $@
@@ -17,6 +18,19 @@ run: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2
+
+# Needs Chromium, on PATH or named by PLAIT_CHROMIUM.
+test-ui: $(READY)
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[browser]'
+	$(BIN)/pytest -q tests/browser
+
+# Builds the wheel, and runs it in a clean environment outside the checkout.
+test-wheel: $(READY)
+	$(BIN)/pytest -q tests/install/check_install.py -k locked_wheel
+
+# Also from a git URL, with uv, and with the oldest dependencies: PYTHONS="python3.11 python3.13"
+test-install: $(READY)
+	$(BIN)/pytest -q tests/install/check_install.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
