@@ -168,6 +168,8 @@ def export(
                 bom = False
     if file != "-" and not run.printed_json({"rows": count, "tips": info["tips"]}):
         hint(f"Exported {_count(count, 'row', 'rows')} to {file}.")
+        for each in types & set(_TYPES) - {"kv"}:
+            hint(f"To make the same type of store from it, import it with --type {each}.")
 
 
 @command("backup", examples=["plait backup notes notes.car", "plait backup notes - | gzip > n.gz"])

@@ -17,6 +17,7 @@ _SAMPLE_CHARS = 1 << 20
 # A title has a few lines; a longer run of single cells is a file of one column.
 _MAX_TITLE_ROWS = 5
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\r?\n?', re.IGNORECASE)
+_EXPORTED = re.compile(rf"{KEY_FIELD}(?:([,\t])|\r\n)")
 _NUMBER_LIKE = re.compile(r"[\d\s.,+-]+")
 
 
@@ -73,8 +74,8 @@ def detect(text: TextIO, delimiter: str | None, header_line: int | None, usual: 
     opening = text.readline(MAX_ROW_CHARS)
     if declared := _DECLARATION.fullmatch(opening):
         delimiter, first_line = delimiter or _usable(declared[1]), header_line or 2
-    elif opening.startswith(KEY_FIELD + ",") and first_line == 1:
-        delimiter = delimiter or ","
+    elif (exported := _EXPORTED.match(opening)) and first_line == 1:
+        delimiter = delimiter or exported[1] or usual
 
     samples = {sign: _sample(rows(text, sign, first_line)) for sign in delimiter or _DELIMITERS}
     most_titles = 0 if header_line else _MAX_TITLE_ROWS
@@ -171,9 +172,11 @@ def _check_header(guess: _Guess) -> None:
         numbers = any(_NUMBER_LIKE.fullmatch(cell) for cell in header.cells if cell.strip())
         if (numbers and header.line == title.line + 1) or not (marked or wide):
             raise _title_or_header(guess.titles[0], header)
-    elif guess.below and _is_spaced(header) and not any(map(_is_spaced, guess.below)):
-        if len(guess.below) > 1 and _stands_apart(header, *guess.below[:2]):
-            raise _title_or_header(header, guess.below[0])
+    elif len(guess.below) > 1 and _is_spaced(header):
+        # `Sales, March` above an empty row may be a title that happens to hold the delimiter.
+        second, third = guess.below[:2]
+        if _stands_apart(header, second, third) and not _is_spaced(second):
+            raise _title_or_header(header, second)
 
 
 def _stands_apart(first: Row, second: Row, third: Row) -> bool:

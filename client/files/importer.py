@@ -14,8 +14,7 @@ from plait.client.files.records import from_row, stored_bytes
 from plait.client.files.text import TOO_LARGE
 from plait.protocol.control import MAX_LINE_BYTES
 
-# A commit of this size keeps other writers waiting only briefly, and stays far inside an entry
-# even where a generated key, or a tag for each member of a set, comes on top.
+# A commit of this size keeps other writers waiting only briefly, and stays far inside an entry.
 _BATCH_ROWS = 1000
 _BATCH_BYTES = 256 * 1024
 # The rest of a request: the key in JSON's longest spelling, and the names around it.
@@ -38,12 +37,20 @@ class Staged:
         return self._type or ("table" if self._all_rows else "kv")
 
     def fill(self, reader: Reader, key_column: str | None, moved: Callable[[], None]) -> None:
-        keyless_line = None
+        try:
+            self._fill(reader, key_column, moved)
+        except BadFile as error:
+            # A whole JSON file may be one line.
+            if reader.format == "json" and self.count:
+                raise BadFile(f"{error} (item {self.count + 1:,})") from None
+            raise
+
+    def _fill(self, reader: Reader, key_column: str | None, moved: Callable[[], None]) -> None:
+        keyless = False
         for line, key, value in reader:
             try:
                 if key is None:
-                    row = value
-                    key, value = from_row(row, key_column)
+                    key, value = from_row(value, key_column)
                     self._all_rows &= key_column is None and isinstance(value, dict)
                 elif key_column is None:
                     self._all_rows = False
@@ -52,21 +59,19 @@ class Staged:
                         "this file is one JSON object, whose keys need no --key. "
                         "If it is a single row, pass --format jsonl"
                     )
-                self._add(line, key, self._typed(key, value, reader.format == "csv"))
+                keyless |= key is None
+                if keyless and self.type != "table":
+                    raise BadFile(
+                        f"a {self.type} store needs a key for each row. Name its column with --key"
+                    )
+                self._add(line, key, self._typed(value, reader.format == "csv"))
             except BadFile as error:
                 raise at_line(line, error.message) from None
-            if key is None:
-                keyless_line = keyless_line or line
-            if keyless_line and self.type != "table":
-                raise at_line(keyless_line, self._needs_key())
             if self.count % _PROGRESS_ROWS == 0:
                 moved()
 
-    def _needs_key(self) -> str:
-        return f"a {self.type} store needs a key for each row. Name its column with --key"
-
-    def _typed(self, key: str | None, value: Any, from_csv: bool) -> Any:
-        if self._type not in ("counter", "set") or key is None:
+    def _typed(self, value: Any, from_csv: bool) -> Any:
+        if self._type not in ("counter", "set"):
             return value
         # These stores cannot hold text, so here alone a cell stands for the JSON in it.
         if from_csv and isinstance(value, str):
@@ -81,7 +86,7 @@ class Staged:
         return value
 
     def _add(self, line: int, key: str | None, value: Any) -> None:
-        size = stored_bytes(key, value)
+        size = stored_bytes(key, value, self.type)
         encoded = msgspec.json.encode(value)
         if len(encoded) > MAX_LINE_BYTES - _REQUEST_BYTES:
             raise BadFile(TOO_LARGE)

@@ -93,7 +93,8 @@ def read_document(text: TextIO) -> Iterator[Found]:
     closer = "]" if scanner.take("[{", "an array of rows, or an object") == "[" else "}"
     more = scanner.peek() != closer or not scanner.take(closer, closer)
     while more:
-        scanner.peek()
+        if scanner.peek() == closer:
+            raise _not_json(scanner.line, f"a comma stands before the closing {closer}")
         line, key = scanner.line, None
         if closer == "}":
             if scanner.peek() != '"':

@@ -17,6 +17,8 @@ TOO_DEEP = f"this value nests more than {MAX_DEPTH} deep"
 _MAX_KEY_BYTES = 4096
 # An entry holds 4 MiB. The rest is for its signature, the store's name and some hundred links.
 _MAX_ROW_BYTES = 4 * 1024 * 1024 - 8 * 1024
+# What a set stores beside each member: the random mark of its add, and the lists around that.
+_SET_MEMBER_BYTES = 16
 
 
 class Found(NamedTuple):
@@ -59,7 +61,7 @@ def _key_in(row: dict[str, Any], column: str) -> str:
     return str(key)
 
 
-def stored_bytes(key: str | None, value: Any) -> int:
+def stored_bytes(key: str | None, value: Any, store_type: str) -> int:
     """The room that a key and its value take in an entry. Raises if no entry can hold them."""
     if _nests_too_deep(value):
         raise BadFile(TOO_DEEP)
@@ -72,6 +74,8 @@ def stored_bytes(key: str | None, value: Any) -> int:
         raise BadFile("the key is empty")
     if key_bytes > _MAX_KEY_BYTES:
         raise BadFile(f"the key takes {key_bytes:,} bytes, and the limit is {_MAX_KEY_BYTES:,}")
+    if store_type == "set":
+        size += _SET_MEMBER_BYTES * len(value)
     if size > _MAX_ROW_BYTES:
         raise BadFile(TOO_LARGE)
     return size

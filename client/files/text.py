@@ -33,7 +33,7 @@ _NOT_TEXT = {
     b"\x1f\x8b": "this file is compressed; pipe it through `gunzip -c` and import `-`",
 }
 _BAD_BYTES = "\udfff"
-codecs.register_error("plait.mark", lambda error: (_BAD_BYTES, error.end))  # type: ignore[attr-defined]
+codecs.register_error("plait.mark", lambda error: (_BAD_BYTES, error.end))
 
 
 @contextmanager

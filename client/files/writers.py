@@ -58,12 +58,12 @@ def _names_a_column(field: str) -> bool:
 
 
 def _line(values: list[Any], delimiter: str) -> str:
-    return delimiter.join(_cell(value, delimiter) for value in values) + "\r\n"
+    return delimiter.join(map(_cell, values)) + "\r\n"
 
 
-def _cell(value: Any, delimiter: str) -> str:
+def _cell(value: Any) -> str:
     # A negative number is no formula, and should stay a number in the spreadsheet.
     text = json_text(value) if type(value) in (int, float) else defuse(value_text(value))
-    if any(sign in text for sign in (delimiter, '"', "\r", "\n")):
+    if any(sign in text for sign in ',\t"\r\n'):
         return '"' + text.replace('"', '""') + '"'
     return text
