@@ -170,10 +170,14 @@ def _payload(items: Any, is_root: bool) -> tuple[Delta, ...]:
     return tuple(deltas)
 
 
-def has_valid_signature(raw: bytes) -> bool:
-    """For bytes whose structure is checked, where the identity comes last."""
+def signed_parts(raw: bytes) -> tuple[bytes, bytes, bytes]:
+    """The identity, signature and signed message of bytes whose structure is checked."""
     signature = raw[len(_SIGNED_HEAD) : _BODY_START]
-    return is_signed(raw[-32:], signature, _SIGNATURE_DOMAIN + _UNSIGNED_HEAD + raw[_BODY_START:])
+    return raw[-32:], signature, _SIGNATURE_DOMAIN + _UNSIGNED_HEAD + raw[_BODY_START:]
+
+
+def has_valid_signature(raw: bytes) -> bool:
+    return is_signed(*signed_parts(raw))
 
 
 def check_signature(entry: Entry) -> None:

@@ -35,6 +35,11 @@ def check_name(name: str, what: str) -> None:
         raise InvalidError(f"{what} is longer than {MAX_NAME_BYTES} bytes")
 
 
+def shortened(name: str) -> str:
+    """A peer's name for itself, cut to what a grant can hold."""
+    return name.encode()[:MAX_NAME_BYTES].decode(errors="ignore")
+
+
 def _check_unused(engine: Engine, name: str, db: bytes | None = None) -> None:
     check_name(name, "the database's name")
     if any(replica.name == name and replica.id != db for replica in engine.readable()):

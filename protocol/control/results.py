@@ -178,10 +178,11 @@ class Page(Struct):
 
 
 class Subscribed(Struct):
-    """`cursor` is the database's latest: changes up to it are the past that `since` asked for."""
+    """Changes start after `cursor`. Those up to `latest` are the past that `since` asked for."""
 
     subscription: int
     cursor: int
+    latest: int
 
 
 class Change(Struct):

@@ -1,0 +1,155 @@
+"""What all the sessions of one database share."""
+
+import logging
+from collections.abc import Iterable
+from heapq import nlargest
+from itertools import count
+from typing import TYPE_CHECKING
+
+from plait.core.engine import Engine
+from plait.core.entry import Entry
+from plait.core.errors import InvalidEntryError, MissingParentError
+from plait.core.grants import NO_ROLE, READ
+from plait.core.graph import Node
+from plait.core.replica import Replica
+from plait.protocol.messages import MAX_IDS, PeerError
+from plait.protocol.receiving import STALLED_S, tips_digest_of
+from plait.protocol.waiting import Waiting
+
+if TYPE_CHECKING:
+    from plait.protocol.session import Session
+
+log = logging.getLogger("plait")
+
+_PAUSED = b"paused"
+_JOINING = b"joining"  # the inviter's ID, then the ID of the entry with our grant
+_REVOKED = b"revoked"  # who said so, then how many `_settings` entries we held
+
+
+class Topic:
+    def __init__(self, engine: Engine, db: bytes) -> None:
+        self.engine = engine
+        self.db = db
+        self.sessions: list[Session] = []
+        self.waiting: Waiting[Session] = Waiting()
+        self.requests = count(1)
+        #: When a peer last brought a new entry.
+        self.brought_at = float("-inf")
+        #: A peer brought entries signed with our key, though we had not just joined or repaired.
+        self.met_own_entries = False
+        self.expects_own_entries = False
+        self._notes = {name: engine.note(db, name) for name in (_PAUSED, _JOINING, _REVOKED)}
+        self._summary: tuple[int, list[bytes], bytes] = (0, [], b"")
+
+    @property
+    def replica(self) -> Replica:
+        return self.engine.replica(self.db)
+
+    def _set_note(self, name: bytes, value: bytes | None) -> None:
+        self.engine.set_note(self.db, name, value)
+        self._notes[name] = value
+
+    @property
+    def paused(self) -> bool:
+        return self._notes[_PAUSED] is not None
+
+    def set_paused(self, paused: bool) -> None:
+        self._set_note(_PAUSED, b"1" if paused else None)
+
+    @property
+    def sponsor(self) -> bytes | None:
+        """The inviter, until the history has brought our grant."""
+        note = self._notes[_JOINING]
+        return note[:32] if note and note[32:] not in self.replica.access.index_of else None
+
+    def set_joining(self, sponsor: bytes, grant: bytes) -> None:
+        self._set_note(_JOINING, sponsor + grant)
+        self.expects_own_entries = True
+
+    @property
+    def revoked_by(self) -> bytes | None:
+        """A member's word that we are revoked. It stands until we learn more of `_settings`."""
+        note = self._notes[_REVOKED]
+        is_current = note and int.from_bytes(note[32:]) == len(self.replica.settings_seqs)
+        return note[:32] if note and is_current else None
+
+    def set_revoked_by(self, device: bytes | None) -> None:
+        if device != self.revoked_by:
+            self._set_note(
+                _REVOKED, device and device + len(self.replica.settings_seqs).to_bytes(4)
+            )
+
+    def admits(self, device: bytes) -> bool:
+        rank = self.replica.access.rank_now(device)
+        return rank <= READ or (rank == NO_ROLE and device == self.sponsor)
+
+    def summary(self) -> tuple[list[bytes], bytes]:
+        """The tips to announce, and the digest of all tips."""
+        graph = self.replica.graph
+        if self._summary[0] != graph.count:
+            ids = [graph.node(seq).id for seq in nlargest(len(graph.tips), graph.tips)]
+            self._summary = graph.count, ids[:MAX_IDS], tips_digest_of(ids)
+        return self._summary[1:]
+
+    def source_free_at(self) -> float:
+        """From when another peer may be asked. Asking one at a time downloads the history once."""
+        times = (session.receiving.progress_at for session in self.sessions)
+        return max((at + STALLED_S for at in times if at is not None), default=float("-inf"))
+
+    def admit(self, entries: Iterable[Entry], sender: "Session", now: float) -> int:
+        """Store what passes the gate in one batch, and return how many were here already.
+
+        An invalid entry ends the batch, and raises `PeerError` once those before it are stored.
+        """
+        engine = self.engine
+        admitted: list[tuple[Node, Session]] = []
+        duplicates, refusal = 0, None
+        with engine.batch():
+            for entry in entries:
+                try:
+                    duplicates += not self._admit_one(entry, sender, admitted)
+                except InvalidEntryError as error:
+                    refusal = PeerError(f"entry {entry.id.hex()[:16]} was refused: {error}")
+                    break
+        if admitted:
+            self.brought_at = now
+            if sender.receiving.is_pulling:
+                sender.receiving.progress_at = now
+        graph = self.replica.graph
+        own_lanes = graph.lanes_of.get(engine.key.id, ())
+        covered: dict[Session, Node] = {}
+        # The last entry of a batch usually stands for all of them.
+        for node, by in reversed(admitted):
+            if by not in covered or not covered[by].has(node):
+                covered[by] = node
+                by.sending.confirm(node)
+            if node.lane in own_lanes and not self.expects_own_entries:
+                self.met_own_entries = True
+        if refusal:
+            raise refusal
+        return duplicates
+
+    def _admit_one(
+        self, entry: Entry, sender: "Session", admitted: list[tuple[Node, "Session"]]
+    ) -> bool:
+        """Admit an entry and all that waited for it. False if it was here already."""
+        is_new, ready = entry.id not in self.waiting, [(entry, sender)]
+        while ready:
+            candidate, by = ready.pop()
+            try:
+                node = self.engine.admit(candidate, self.db)
+            except MissingParentError as error:
+                self.waiting.add(candidate, error.parent, by)
+                continue
+            except InvalidEntryError as error:
+                if by is sender:
+                    raise
+                log.warning("device %s sent an invalid entry: %s", by.device.hex()[:16], error)
+                continue
+            if node:
+                admitted.append((node, by))
+            elif candidate is entry:
+                is_new = False
+            if self.waiting:
+                ready += self.waiting.release(candidate.id)
+        return is_new
