@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -51,7 +51,10 @@ class Transaction:
         return self._open_draft
 
     def apply(self, op: Op) -> None:
-        self._draft.apply(copy.deepcopy(op))
+        # What cannot be copied is no JSON value, and the draft refuses it by name.
+        with suppress(RecursionError, TypeError):
+            op = copy.deepcopy(op)
+        self._draft.apply(op)
 
     def put(self, store: str, key: str, value: Any) -> None:
         self.apply(Op("put", store, key, value))

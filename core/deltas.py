@@ -42,11 +42,14 @@ class Deltas:
             report_broken(store, node, error)
             delta = BROKEN
         if self._size_bytes > _CACHE_BYTES:
-            self._cache.clear()
-            self._size_bytes = 0
+            self.forget()
         self._size_bytes += len(data) + _OVERHEAD_BYTES
         self._cache[store.number, node.seq] = delta
         return delta
+
+    def forget(self) -> None:
+        self._cache.clear()
+        self._size_bytes = 0
 
 
 def report_broken(store: Store, node: Node, error: BaseException) -> None:

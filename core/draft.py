@@ -18,8 +18,8 @@ from plait.core.plugin_folds import guarded, view_of
 from plait.core.replica import WHOLE_STORE, Replica
 from plait.core.snapshot import Snapshot, between, show, version_of
 from plait.core.state import UNWRITTEN, Fold
-from plait.core.values import check_depth, check_key, check_value, encode_text
-from plait.core.writing import require_rank, write
+from plait.core.values import check_key, check_path, check_value, encode_text
+from plait.core.writing import require_rank, require_rank_above, write
 
 _TYPE_MADE_BY = {
     "put": "kv",
@@ -156,6 +156,8 @@ class Draft(Snapshot):
 
     def commit(self, note: str | None = None) -> Node:
         require_rank(self.replica, self._engine.key.id, WRITE, "write to")
+        if self.reach:
+            require_rank_above(self.replica, self._engine.key.id, WRITE, self.reach)
         payload = {}
         for (name, type_name), edits in self._edits.items():
             if crdt := BUILT_IN.get(type_name):
@@ -177,11 +179,7 @@ def _check_op(op: Op, is_built_in: bool) -> None:
     if op.key is not None:
         check_key(op.key)
     if op.path:
-        if isinstance(op.path, str):
-            raise InvalidError("`path` must be a list of texts")
-        check_depth(len(op.path))
-        for step in op.path:
-            encode_text(step, "a step of `path`")
+        check_path(op.path)
     if op.value is not UNSET:
         check_value(op.value, len(op.path or ()), local=True)
 

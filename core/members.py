@@ -22,7 +22,13 @@ from plait.core.keys import DeviceKey, is_identity
 from plait.core.replica import Replica
 from plait.core.text import parse_id, pick
 from plait.core.values import check_key, encode_text
-from plait.core.writing import choose_parents, require_rank, settings_payload, write
+from plait.core.writing import (
+    choose_parents,
+    require_rank,
+    require_rank_above,
+    settings_payload,
+    write,
+)
 
 RECOVERY_NAME = "recovery"
 # Names travel in every handshake and list, and nobody reads a longer one.
@@ -153,6 +159,7 @@ def set_role(
         if rank <= WRITE:
             raise InvalidError("`since` needs the role `revoked` or `read`")
         parents = choose_parents(replica, key.id, _tips_without(replica, device, since))
+        require_rank_above(replica, key.id, rank_above(min(rank, held)), reach_of(parents))
     payload = settings_payload({"auth": {device.hex(): {"role": role_name(rank), "name": name}}})
     return write(engine, replica, payload, parents, key=key)
 

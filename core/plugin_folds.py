@@ -8,6 +8,7 @@ bounded among devices that all write at once.
 
 import logging
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from hashlib import sha256
 from typing import Any, NamedTuple, TypeVar
 
@@ -88,6 +89,7 @@ class PluginFolds:
         self._checkpoints_at = prefix + Family.CHECKPOINTS
         self._latest: dict[int, _Checkpoint] = {}
         self._failed: set[int] = set()
+        self._used: dict[int, Crdt[Any]] = {}
         self._plugged = {store.number for store in stores.all if store.type not in BUILT_IN}
 
     def append(self, store: Store) -> None:
@@ -105,11 +107,21 @@ class PluginFolds:
         self.append(store)
 
     def outdated(self) -> list[tuple[Store, Crdt[Any]]]:
-        return [
-            (store, crdt)
-            for store in map(self._stores.all.__getitem__, self._plugged - self._failed)
-            if (crdt := find_crdt(store.type)) and store.folded != crdt.version
-        ]
+        found = []
+        for store in map(self._stores.all.__getitem__, self._plugged):
+            if crdt := find_crdt(store.type):
+                self._use(store, crdt)
+                if store.folded != crdt.version and store.number not in self._failed:
+                    found.append((store, crdt))
+        return found
+
+    def _use(self, store: Store, crdt: Crdt[Any]) -> None:
+        """Forget what an earlier registration of the store's type has left in memory."""
+        if self._used.setdefault(store.number, crdt) is not crdt:
+            self._used[store.number] = crdt
+            self._latest.pop(store.number, None)
+            self._failed.discard(store.number)
+            self._deltas.forget()
 
     def settle(self) -> None:
         for store, crdt in self.outdated() if self._plugged else ():
@@ -139,6 +151,7 @@ class PluginFolds:
     def state_at(
         self, store: Store, crdt: Crdt[Any], tips: Iterable[int], save: bool = False
     ) -> Any:
+        self._use(store, crdt)
         passed: list[tuple[Node, list[int] | None]] = []
         base = None
         for node, frontier in self._graph.descend(tips, lambda n: self._stores.parents(store, n)):
@@ -153,12 +166,22 @@ class PluginFolds:
             due_in -= 1
             if save and narrow:
                 if due_in <= 0:
-                    data = guarded(crdt, lambda value: bytes(crdt.encode(value)), state)
-                    record = msgpack.encode((crdt.version, narrow, data))
-                    self._records.pending[self._key(store, node)] = record
-                    due_in = _spacing(data)
+                    due_in = self._save(store, crdt, node, narrow, state)
                 self._latest[store.number] = _Checkpoint(narrow, state, due_in)
         return state
+
+    def _save(
+        self, store: Store, crdt: Crdt[Any], node: Node, frontier: list[int], state: Any
+    ) -> int:
+        """Store a checkpoint if the plug-in can encode it. Returns when the next one is due."""
+        try:
+            data = guarded(crdt, lambda: bytes(crdt.encode(state)))
+        except InvalidError as error:
+            log.warning("store %s gets no checkpoint: %s", quote(store.name), error)
+            return _CHECKPOINT_EVERY
+        record = msgpack.encode((crdt.version, frontier, data))
+        self._records.pending[self._key(store, node)] = record
+        return _spacing(data)
 
     def merge(self, store: Store, crdt: Crdt[Any], state: Any, node: Node) -> Any:
         delta = self._deltas.of(store, crdt, node)
@@ -180,5 +203,7 @@ class PluginFolds:
         if record := self._records.get(self._key(store, node)):
             version, stored_frontier, data = msgpack.decode(record)
             if (version, stored_frontier) == (crdt.version, frontier):
-                return _Checkpoint(frontier, guarded(crdt, crdt.decode, data), _spacing(data))
+                # A checkpoint only saves time: the entries below it give the same state.
+                with suppress(*PLUGIN_FAULTS):
+                    return _Checkpoint(frontier, crdt.decode(data), _spacing(data))
         return None

@@ -9,12 +9,12 @@ from plait.core.crdts.interface import Crdt
 from plait.core.crdts.registry import BUILT_IN, require_crdt
 from plait.core.errors import AmbiguousError, InvalidError, NotFoundError, quote
 from plait.core.graph import Node, reach_of
-from plait.core.plugin_folds import as_fold, view_of
+from plait.core.plugin_folds import as_fold, guarded, view_of
 from plait.core.replica import Replica
 from plait.core.state import UNWRITTEN, Fold
 from plait.core.stores import Store
 from plait.core.text import parse_id
-from plait.core.values import check_key, descend, encode_text, same
+from plait.core.values import check_key, check_path, check_value, descend, encode_text, same
 
 # JSON can be six times as long as CBOR, and a page must fit a line of 16 MiB.
 PAGE_BYTES = 2 * 1024 * 1024
@@ -63,7 +63,7 @@ class Snapshot:
 
     def store(self, name: str, type_name: str | None, void_too: bool = False) -> Store:
         stores = self.replica.stores
-        if void_too and not self.types_of(name):
+        if void_too and (type_name is not None or not self.types_of(name)):
             found = [s for s in stores.all if s.name == name and type_name in (None, s.type)]
             if found:
                 return found[0]
@@ -75,7 +75,7 @@ class Snapshot:
         replica = self.replica
         store = replica.stores.get(name, crdt.name)
         if store is None:
-            return crdt.empty()
+            return guarded(crdt, crdt.empty)
         return replica.plugin_folds.state_at(store, crdt, self.store_tips(store))
 
     def store_tips(self, store: Store) -> list[int]:
@@ -120,6 +120,8 @@ class Snapshot:
 
     def get(self, name: str, key: str, path: Sequence[str] | None, type_name: str | None) -> Value:
         check_key(key)
+        if path:
+            check_path(path)
         type_name = self.type_of(name, type_name)
         fold = self.fold(name, type_name, key)
         value = show(type_name, fold)
@@ -142,6 +144,8 @@ class Snapshot:
     ) -> Page:
         encode_text(prefix, "`prefix`")
         encode_text(after or "", "`after`")
+        for wanted in (where or {}).values():
+            check_value(wanted)
         if limit < 1:
             raise InvalidError("`limit` must be 1 or more")
         type_name = self.type_of(name, type_name)

@@ -35,6 +35,14 @@ def check_depth(depth: int) -> None:
         raise InvalidError(f"the value nests deeper than {MAX_DEPTH} levels")
 
 
+def check_path(path: Any) -> None:
+    if isinstance(path, str) or not isinstance(path, Sequence):
+        raise InvalidError("`path` must be a list of texts")
+    check_depth(len(path))
+    for step in path:
+        encode_text(step, "a step of `path`")
+
+
 def check_value(value: Any, depth: int = 0, *, local: bool = False) -> None:
     """Refuse all but JSON values. `depth` counts the maps and lists around `value`.
 

@@ -7,7 +7,7 @@ from plait.core.engine import Engine
 from plait.core.entry import MAX_LINKS, SETTINGS, EntryBuilder
 from plait.core.errors import ForbiddenError, InvalidError, quote
 from plait.core.grants import REVOKED, shortfall
-from plait.core.graph import Node, reach_of
+from plait.core.graph import Node, Reach, reach_of
 from plait.core.keys import DeviceKey
 from plait.core.replica import Replica, refs_of
 
@@ -26,6 +26,17 @@ def require_rank(replica: Replica, signer: bytes, needed: int, action: str) -> N
         raise ForbiddenError(
             f"to {action} {quote(replica.name)} this key {shortfall(needed, held)}{hint}"
         )
+
+
+def require_rank_above(replica: Replica, signer: bytes, needed: int, below: Reach) -> None:
+    """A role that was taken away and granted again does not reach back to older parents."""
+    access, settings = replica.access, replica.stores.get(*SETTINGS)
+    tips = replica.stores.tips_within(settings, below)
+    if settings and tips is not settings.tips:
+        ancestors = access.closure(replica.graph.node(seq).id for seq in tips)
+        held = access.rank(signer, access.everything, ancestors)
+        if held > needed:
+            raise ForbiddenError(f"on those parents this key {shortfall(needed, held)}")
 
 
 def choose_parents(replica: Replica, signer: bytes, tips: list[Node]) -> list[Node]:
@@ -50,6 +61,8 @@ def write(
     key: DeviceKey | None = None,
 ) -> Node:
     key = key or engine.key
+    # A batch that failed since the caller began has left its entries in the caller's replica.
+    replica = engine.replica(replica.id)
     graph, stores = replica.graph, replica.stores
     if parents is None:
         parents = choose_parents(replica, key.id, graph.tip_nodes())
@@ -72,5 +85,5 @@ def write(
         # An equal commit on the same parents is stored already, and this one must be a second.
         while not (node := engine.admit(builder.build(key, time))):
             time += 1
-        replica.key_folds.settle()
+        engine.replica(replica.id).key_folds.settle()
     return node

@@ -5,6 +5,7 @@ import random
 from collections.abc import Sequence
 
 from plait.core.crdts.interface import Crdt, Op, State
+from plait.core.errors import InvalidError
 from plait.core.values import check_key, check_value, same
 
 
@@ -18,8 +19,10 @@ def check_crdt(crdt: Crdt[State], ops: Sequence[Op], *, rounds: int = 50, seed: 
         for op in chance.choices(ops, k=12):
             # A delta made on an earlier state is what a concurrent writer sends.
             delta = crdt.delta(chance.choice(states), op)
-            _check_combine(crdt, states[-1], op, chance.choice(ops))
             states.append(_check_merge(crdt, states[-1], delta, op))
+            _check_combine(crdt, states[-2], op, chance.choice(ops))
+        if crdt.encode(crdt.empty()) != crdt.encode(states[0]):
+            raise AssertionError("empty is not deterministic")
 
 
 def _require(holds: bool, problem: str, op: Op) -> None:
@@ -33,9 +36,12 @@ def _check_merge(crdt: Crdt[State], state: State, delta: State, op: Op) -> State
     unchanged = before == (crdt.encode(state), crdt.encode(delta))
     _require(unchanged, "merge changes its arguments, or encode is not deterministic", op)
     data, view = crdt.encode(merged), dict(crdt.view(merged))
-    for key, value in view.items():
-        check_key(key)
-        check_value(value)
+    try:
+        for key, value in view.items():
+            check_key(key)
+            check_value(value)
+    except InvalidError as error:
+        raise AssertionError(f"view gives what reads cannot return: {error}, at {op}") from None
     _require(crdt.encode(crdt.merge(state, delta)) == data, "merge is not deterministic", op)
     _require(same(dict(crdt.view(merged)), view), "view is not deterministic", op)
     for again in crdt.decode(data), crdt.merge(*map(crdt.decode, before)):
