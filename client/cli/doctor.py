@@ -19,7 +19,7 @@ _MEMBER_TIMEOUT_S = 60
 
 @command("doctor", examples=["plait doctor", "plait doctor --json"])
 def doctor(run: Run) -> None:
-    """Check this device and its network, and say how to mend each fault.
+    """Check this device and its network, and give remedies.
 
     The exit code is 1 if a check failed and 4 if the daemon is not running. Warnings leave it 0.
     """
