@@ -75,6 +75,8 @@ class Client(Handle[M]):
         joined = await self._caller.ask(results.Named, "join", ticket=ticket)
         if wait:
             await wait_for_history(self._caller, joined.id, None)
+            # The answer has the name in the root, and the history may have changed it.
+            joined = await self._caller.ask(results.Named, "db.info", db=joined.id)
         return Database(self._mode, self._caller, joined.id, joined.name)
 
     def close(self) -> None:

@@ -18,6 +18,9 @@ U = TypeVar("U")
 P = ParamSpec("P")
 Method = Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]
 
+# `poll` counts milliseconds in 32 bits, which is 24 days.
+_LONGEST_POLL_S = 2_000_000
+
 
 class Mode:
     """The few things that the library cannot do the same way with and without an event loop."""
@@ -44,8 +47,12 @@ class Blocking(Mode):
 
     async def wait(self, link: socket.socket, writing: bool, timeout_s: float | None) -> bool:
         poll = select.poll()
-        poll.register(link, select.POLLIN | (select.POLLOUT if writing else 0))
-        return bool(poll.poll(None if timeout_s is None else max(timeout_s, 0) * 1000))
+        # Another thread may have closed it, which whoever uses it next finds out.
+        if (descriptor := link.fileno()) < 0:
+            return True
+        poll.register(descriptor, select.POLLIN | (select.POLLOUT if writing else 0))
+        endless = timeout_s is None or timeout_s > _LONGEST_POLL_S
+        return bool(poll.poll(None if endless else max(timeout_s or 0, 0) * 1000))
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)

@@ -59,8 +59,8 @@ class Watch(Handle[M]):
             connection.close()
             raise
         self._connection = connection
-        if self._cursor is None:
-            self._cursor = answer["result"]["cursor"]
+        # Not always the one asked for: a daemon restored from an old copy starts again from 0.
+        self._cursor = answer["result"]["cursor"]
         return self
 
     async def _next(self, timeout_s: float | None) -> Change | None:

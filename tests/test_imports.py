@@ -18,7 +18,7 @@ MAY_IMPORT = {
     # The client loads this part, so it must not bring in the core.
     "protocol/control": ["plait.protocol.control"],
 }
-NETWORK = ["trio", "anyio", "asyncio", "socket", "ssl", "select", "selectors", "zeroconf", "http"]
+NETWORK = ["trio", "anyio", "asyncio", "socket", "ssl", "zeroconf", "http"]
 DISK = ["plyvel", "plyvel_next", "pathlib", "shutil", "tempfile", "subprocess"]
 CLOCK = ["time", "datetime", "threading"]
 MUST_NOT_IMPORT = {

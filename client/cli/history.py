@@ -104,7 +104,9 @@ def conflicts(run: Run, db: str, store: str | None, type: str | None) -> None:
         options = ["--type", conflict["type"]] if names.count(conflict["store"]) > 1 else []
         for rank, version in enumerate(conflict["versions"]):
             writer = f"{name_of(version['identity'])}, {when(version['time'])}"
-            say(f"  {'hidden' if rank else 'winner'}  {writer}: {state(version)}")
+            # As JSON, since the text "1" and the number 1 can be the two sides.
+            value = json_text(version["value"]) if "value" in version else state(version)
+            say(f"  {'hidden' if rank else 'winner'}  {writer}: {value}")
             say(f"    {_keep_command(run, db, conflict, version['entry'], options)}", "cyan")
     if result["more"]:
         hint("There are more; they are shown once these are settled.")

@@ -6,7 +6,7 @@ from rich.cells import cell_len
 
 from plait.client.cli.common import Run, command, paint, say
 from plait.client.cli.pairing import offer_line
-from plait.client.cli.show import SHORT_ID, Json, command_line, count, span
+from plait.client.cli.show import SHORT_ID, Json, command_line, count, labelled, span
 from plait.client.text import safe
 
 _COLOURS = {"in_step": "green", "refused": "red"}
@@ -48,7 +48,7 @@ def _show_database(run: Run, database: Json) -> None:
     if database["entries"] < database["expected_entries"]:
         entries = f"{database['entries']:,} of {entries}"
     role = "joining" if database["joining"] else database["role"] or "no role"
-    say(f"{database['name']} ({short_id}): {role}, {entries}")
+    say(f"{labelled(database)}: {'revoked' if database['revoked_by'] else role}, {entries}")
     members = database["members"]
     if teller := database["revoked_by"]:
         name = next((each["name"] for each in members if each["id"] == teller), teller[:SHORT_ID])
@@ -73,5 +73,6 @@ def _details(member: Json) -> str:
     if member["state"] not in ("in_step", "syncing"):
         seen = ", never seen"
         if member["last_seen"] is not None:
-            seen = f", last seen {span(time.time() - member['last_seen'] / 1000)} ago"
+            age_s = time.time() - member["last_seen"] / 1000
+            seen = ", last seen " + ("just now" if age_s < 2 else f"{span(age_s)} ago")
     return seen + (f": {member['reason']}" if member["reason"] else "")

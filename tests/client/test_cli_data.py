@@ -1,5 +1,6 @@
 import base64
 import hashlib
+import json
 import shlex
 
 import pytest
@@ -129,15 +130,15 @@ def test_json_is_the_methods_result(plait, laptop, db):
 @pytest.mark.parametrize("key", ["theme", "it's $HOME", "--json", "a\0\x1b[2J"])
 def test_conflicts_prints_a_command_that_keeps_either_side(plait, notes, db, key):
     base = notes.kv("prefs").put(key, "plain")
-    for value in ("dark", "light"):
+    for value in ("1", 1):
         with notes.transaction(parents=base) as tx:
             tx.kv("prefs")[key] = value
     _, winner, keep_winner, hidden, keep_hidden = plait("conflicts", db).out.splitlines()
     assert "laptop, 2" in winner
-    assert winner.endswith(notes.kv("prefs")[key])
+    assert winner.endswith(f": {json.dumps(notes.kv('prefs')[key])}")
     for side, command in ((hidden, keep_hidden), (winner, keep_winner)):
         plait(*shlex.split(command)[1:])
-        assert side.endswith(notes.kv("prefs")[key])
+        assert side.endswith(f": {json.dumps(notes.kv('prefs')[key])}")
     assert plait("conflicts", db).out == ""
 
 

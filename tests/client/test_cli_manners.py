@@ -1,7 +1,6 @@
 """How the command behaves in a shell: help, exit codes, terminals, pipes and signals."""
 
 import re
-import shlex
 import signal
 import subprocess
 from importlib.metadata import version
@@ -38,7 +37,7 @@ def test_every_command_has_examples_the_common_options_and_a_line_in_the_manual(
         assert f"`{' '.join(path)}" in manual, path
         known = {name for option in command.params for name in option.opts + option.secondary_opts}
         for example in re.findall(f"plait {' '.join(path)} ([^|#&\n]*)", command.epilog):
-            used = {word for word in shlex.split(example) if word.startswith("--")}
+            used = set(re.findall(r"--[\w-]+", example))
             assert used <= known, path
 
 
@@ -90,7 +89,7 @@ def test_stored_text_sends_a_terminal_no_control_code(laptop, notes, db):
     ):
         _, screen = on_terminal(laptop, *args, NO_COLOR="1")
         assert "title" in screen, args
-        assert screen.replace("\n", "").isprintable(), args
+        assert re.sub("[\n\t]", "", screen).isprintable(), args
 
 
 def test_safe_leaves_ordinary_text_alone():

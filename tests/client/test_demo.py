@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import signal
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.client.running import PLAIT
+from tests.daemons import wait_for
 
 
 def demo(folder, *flags):
@@ -30,10 +32,15 @@ def test_the_demo_merges_and_cleans_up(tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_demo_leaves_no_daemon_and_no_file(tmp_path, how):
     process = demo(tmp_path)
-    while "creates the database" not in (line := process.stdout.readline()):
-        assert line
-    daemons = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+    children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+    wait_for(lambda: len(children.read_text().split()) == 2)
+    daemons = children.read_text().split()
+    # While one daemon stands still, the demo cannot finish ahead of the signal.
+    os.kill(int(daemons[0]), signal.SIGSTOP)
+    wait_for(lambda: list(tmp_path.glob("*/phone/control.sock")))
     process.send_signal(how)
+    with contextlib.suppress(ProcessLookupError):
+        os.kill(int(daemons[0]), signal.SIGCONT)
     assert (process.communicate(timeout=60)[1], process.returncode) == ("", 130)
     assert [Path("/proc", pid).exists() for pid in daemons] == [False, False]
     assert list(tmp_path.iterdir()) == []

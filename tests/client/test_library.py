@@ -184,9 +184,10 @@ def test_pairing_roles_and_void_entries(notes, phone):
     notes.kv("prefs")["theme"] = "dark"
     with pytest.raises(TimeoutError):
         notes.wait_for_sync(0.05)
+    notes.rename(f"{notes.name}-shared")
     with connect(phone.home) as other:
         theirs = other.join(notes.invite("read").ticket)
-        assert (theirs.id, theirs.kv("prefs")["theme"]) == (notes.id, "dark")
+        assert (theirs.name, theirs.kv("prefs")["theme"]) == (notes.name, "dark")
         with pytest.raises(ForbiddenError):
             theirs.kv("prefs")["theme"] = "light"
         notes.grant("phone", "write")

@@ -31,6 +31,13 @@ def test_a_saved_cursor_resumes_even_inside_one_commit(notes):
     assert sorted(seen) == ["a", "b", "c"]
 
 
+def test_a_cursor_that_the_daemon_never_gave_starts_again_from_the_whole_state(notes):
+    notes.kv("prefs")["theme"] = "dark"
+    with notes.watch("prefs", since=2**53) as changes:
+        assert changes.cursor == 0
+        assert changes.poll(float("inf")).value == "dark"
+
+
 def test_a_watch_misses_and_repeats_nothing_across_restarts(start):
     daemon = start("laptop")
     with connect(daemon.home) as client, ThreadPoolExecutor() as threads:
