@@ -34,6 +34,15 @@ def hexes(ids):
     return sorted((entry_id.hex() for entry_id in ids), reverse=True)
 
 
+class Neutral:
+    """The curve's neutral point, for which this signature verifies over any message."""
+
+    id = (1).to_bytes(32, "little")
+
+    def sign(self, message):
+        return self.id + bytes(32)
+
+
 class Probe:
     """Passes all on to a real back end, counts records and batches, and can refuse to write."""
 

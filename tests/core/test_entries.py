@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from plait.core import DeviceKey, Entry, EntryBuilder, InvalidError
 from plait.core.keys import is_identity
-from tests.core.devices import A, B, Device, W, X
+from tests.core.devices import A, B, Device, Neutral, W, X
 from tests.model import (
     GONE,
     LINK,
@@ -271,12 +271,6 @@ def test_weak_keys_get_no_grant(model, device):
 
 
 def test_a_key_that_anybody_can_sign_for_is_no_identity(device):
-    class Neutral:
-        id = (1).to_bytes(32, "little")
-
-        def sign(self, message):
-            return self.id + bytes(32)
-
     key = Neutral()
     Ed25519PublicKey.from_public_bytes(key.id).verify(key.sign(b"anything"), b"anything")
     raw = Model().forge(key, [], {ROOT: {"nonce": "1"}} | granting((key, "admin:0")))
