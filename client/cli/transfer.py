@@ -138,6 +138,7 @@ def export(
     """
     from plait.client.files import disk, reader, snapshot, writers
 
+    file = disk.output_name(file)
     format = format or reader.format_of(file) or "json"
     if run.json and file == "-" and format != "json":
         raise click.UsageError(f"--json and --format {format} cannot share standard output.")
@@ -182,6 +183,7 @@ def backup(run: Run, db: str, file: str) -> None:
     """
     from plait.client.files import backup, disk
 
+    file = disk.output_name(file)
     if file == "-" and (run.json or sys.stdout.isatty()):
         raise click.UsageError("A backup is binary; name a file, or pipe it without --json.")
     info = run.call("db.info", db=db)

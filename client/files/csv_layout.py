@@ -51,7 +51,7 @@ def rows(text: TextIO, delimiter: str, first_line: int = 1, spaced: bool = False
         while content := text.readline(MAX_ROW_CHARS):
             row_chars += len(content)
             if row_chars >= MAX_ROW_CHARS:
-                raise at_line(line, f"{TOO_LARGE}. Is a closing quote missing?")
+                raise at_line(line, f"{TOO_LARGE}. A closing quote may be missing")
             yield content
 
     csv.field_size_limit(MAX_ROW_CHARS)

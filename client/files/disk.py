@@ -35,6 +35,11 @@ def size_bytes(file: BinaryIO) -> int:
     return os.fstat(file.fileno()).st_size
 
 
+def output_name(name: str) -> str:
+    # These may lead to a file that the shell appends to, which must not be replaced.
+    return STANDARD_STREAM if name in ("/dev/stdout", "/dev/fd/1", "/proc/self/fd/1") else name
+
+
 @contextmanager
 def replacing(name: str, mode: int | None = None) -> Iterator[BinaryIO]:
     """Write a file so that, even after a crash, it holds all of the old bytes or all of the new.

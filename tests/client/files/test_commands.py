@@ -139,6 +139,16 @@ def test_a_failed_export_keeps_the_old_file(laptop, tmp_path):
     assert file.read_text() == "old"
 
 
+def test_exporting_to_dev_stdout_keeps_a_file_that_the_shell_appends_to(laptop, tmp_path):
+    fill(laptop, "s", {"a": 1})
+    file = tmp_path / "all.txt"
+    file.write_text("old\n")
+    with file.open("a") as appended:
+        command = [BIN / "plait", "export", "notes", "s", "/dev/stdout", "--home", laptop.home]
+        subprocess.run(command, stdout=appended, check=True, timeout=60)
+    assert file.read_text() == 'old\n{\n  "a": 1\n}\n'
+
+
 def test_a_terminal_gets_progress_bars_and_no_stored_control_codes(laptop, tmp_path):
     fill(laptop, "s", {"\x1b]0;key\x07": "\x1b[2J\x9b1m\u202e"})
     for format in ("json", "jsonl", "csv"):
