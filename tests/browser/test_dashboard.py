@@ -102,6 +102,24 @@ def test_conflicts_stand_side_by_side_and_a_button_keeps_one(team, visit):
     assert [device.get("notes", "prefs", "theme") for device in team] == ["light"] * 3
 
 
+def test_the_conflicting_fields_of_a_key_share_a_card(team, visit):
+    laptop, phone, _ = team
+    apart(
+        team,
+        (laptop, "people", "ada", {"city": "Paris", "born": 1816, "cat": "Puff"}, None, "merge"),
+        (phone, "people", "ada", {"city": "Rome", "born": 1817}, None, "merge"),
+    )
+    page = visit(laptop)
+    follow(page, "notes", "Conflicts")
+    card = page.locator(".conflict", has_text="people")
+    expect(card.locator("p.key")).to_have_text(["ada / born", "ada / city"])
+    shoot(page, "fields")
+    card.get_by_role("button", name="from phone").first.dblclick()
+    expect(card).to_have_count(0)
+    assert laptop.get("notes", "people", "ada") == {"city": "Rome", "born": 1817, "cat": "Puff"}
+    expect(page.locator(".conflict")).to_have_count(1)
+
+
 def test_the_graph_has_a_lane_for_each_device_and_members_have_roles(team, visit):
     laptop, _, server = team
     page = visit(laptop, device_scale_factor=1.5)
@@ -144,7 +162,7 @@ def test_stored_text_stays_text_and_numbers_stay_exact(laptop, visit):
     write(laptop, MARKUP, "numbers", [2**64 + 1, 1.0, 1])
     laptop.call("db.rename", db="notes", name=MARKUP)
     page = visit(laptop)
-    follow(page, MARKUP)
+    follow(page, "<img")
     expect(page.locator(".preview").last).to_have_text("[18446744073709551617, 1.0, 1]")
     page.locator(".keys a").first.click()
     expect(page.locator(".details h2.key")).to_have_text(key.replace("\0", "\\u0000"))

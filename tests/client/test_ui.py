@@ -1,9 +1,12 @@
 """The dashboard's server. The page itself is tested in `tests/browser`."""
 
 import json
+import os
+import pty
 import re
 import subprocess
 from http.client import HTTPConnection
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -12,7 +15,7 @@ from plait.client.ui import api
 from plait.client.ui.server import Server
 from plait.protocol.control.methods import METHODS
 from tests.browser.serving import dashboard
-from tests.daemons import BIN
+from tests.daemons import BIN, wait_for
 
 
 class Page:
@@ -125,3 +128,24 @@ def test_a_taken_port_and_a_stopped_daemon_are_named(laptop, page):
     laptop.stop()
     assert subprocess.run(command, capture_output=True, timeout=30).returncode == 4
     assert page.call("status")["error"]["kind"] == "not_running"
+
+
+def test_the_browser_gets_the_token_in_a_private_file_and_not_in_its_arguments(laptop, tmp_path):
+    browser, arguments = tmp_path / "browser", tmp_path / "arguments"
+    browser.write_text(f'#!/bin/sh\necho "$@" > {arguments}\n')
+    browser.chmod(0o700)
+    environment = os.environ | {"BROWSER": str(browser), "DISPLAY": "none"}
+    ours, theirs = pty.openpty()
+    command = [BIN / "plait", "ui", "--home", laptop.home]
+    with open(ours) as terminal, subprocess.Popen(command, stdout=theirs, env=environment) as ui:
+        try:
+            os.close(theirs)
+            url = terminal.readline().strip()
+            given = wait_for(lambda: arguments.exists() and arguments.read_text().strip())
+            launcher = Path(given.removeprefix("file://"))
+            assert Page(url).base not in given
+            assert url in launcher.read_text()
+            assert launcher.stat().st_mode & 0o777 == 0o600
+        finally:
+            ui.terminate()
+    assert not launcher.exists()

@@ -10,6 +10,8 @@ import { Devices, badge, counted, empty, id, number, state } from "./parts.js";
 import { current, href } from "./route.js";
 
 const POLL_MS = 1000;
+// As many as fit beside the title; the Members view has them all.
+const HEADING_MEMBERS = 6;
 const TABS = new Map([
   ["data", ["Data", dataView]],
   ["conflicts", ["Conflicts", conflictsView]],
@@ -20,7 +22,11 @@ const part = (name) => document.getElementById(name);
 
 function places(status, route) {
   const link = (db, ...content) =>
-    el("a", { href: href({ db, tab: db && route.tab }), "aria-current": db === route.db && "page" }, content);
+    el(
+      "a",
+      { href: href({ db, tab: db && route.tab }), "aria-current": db === route.db && "page" },
+      content,
+    );
   return [
     link(undefined, "Devices"),
     status.databases.length > 0 && el("h2", "Databases"),
@@ -46,16 +52,24 @@ async function databasePage(status, db, route) {
       "a",
       { href: href({ db: db.id, tab }), "aria-current": tab === open && "page" },
       title,
-      tab === "conflicts" && waiting > 0 && badge(number(waiting) + (conflicts.more ? "+" : ""), "warn"),
+      tab === "conflicts" &&
+        waiting > 0 &&
+        badge(number(waiting) + (conflicts.more ? "+" : ""), "warn"),
     ),
   );
   const facts = [counted(db.entries, "entry", "entries"), db.role ?? "no role"].join(" · ");
   const others = (sync?.members ?? []).filter((member) => member.role !== "revoked");
+  others.sort((a, b) => devices.place(a.id) - devices.place(b.id));
   const heading = [
     el(
       "div.title",
       el("div", el("h1", el("bdi", db.name)), el("p.muted", id(db.id), ` · ${facts}`)),
-      el("ul.chips", others.slice(0, 6).map((each) => el("li", devices.label(each.id), state(each.state)))),
+      el(
+        "ul.chips",
+        others
+          .slice(0, HEADING_MEMBERS)
+          .map((each) => el("li", devices.label(each.id), state(each.state))),
+      ),
     ),
     el("nav.tabs", { "aria-label": "Views of the database" }, tabs),
   ];
@@ -71,7 +85,11 @@ async function page(status, databases, route) {
   }
   const db = databases.find((each) => each.id === route.db);
   if (db) return databasePage(status, db, route);
-  return ["Not here", [], empty("This database is not on this device", "Choose one from the list.")];
+  return [
+    "Not here",
+    [],
+    empty("This database is not on this device", "Choose one from the list."),
+  ];
 }
 
 let latest = 0;
@@ -94,7 +112,11 @@ async function draw() {
     show(part("problem"));
   } catch (error) {
     if (!(error instanceof Failure)) throw error;
-    if (turn === latest) show(part("problem"), error.message.replace(/^\w/, (c) => c.toUpperCase()));
+    if (turn === latest)
+      show(
+        part("problem"),
+        error.message.replace(/^\w/, (c) => c.toUpperCase()),
+      );
   } finally {
     document.body.classList.toggle("stale", part("problem").hasChildNodes());
     if (turn === latest && !document.hidden) timer = setTimeout(draw, POLL_MS);

@@ -28,7 +28,12 @@ function databaseCard(db) {
   const [words, tone] = standing(db);
   const behind = db.expected_entries > db.entries;
   const rows = db.members.map((member) =>
-    el("tr", el("td", el("bdi", member.name), " ", id(member.id)), el("td", member.role), syncCells(member)),
+    el(
+      "tr",
+      el("td", el("bdi", member.name), " ", id(member.id)),
+      el("td", member.role),
+      syncCells(member),
+    ),
   );
   return el(
     "section.card",
@@ -36,8 +41,17 @@ function databaseCard(db) {
     el(
       "header",
       el("h2", el("a", { href: href({ db: db.id }) }, el("bdi", db.name))),
-      el("span.muted", behind && `${number(db.entries)} of `, counted(db.expected_entries, "entry", "entries")),
-      behind && el("progress", { value: db.entries, max: db.expected_entries, "aria-label": "Entries received" }),
+      el(
+        "span.muted",
+        behind && `${number(db.entries)} of `,
+        counted(db.expected_entries, "entry", "entries"),
+      ),
+      behind &&
+        el("progress", {
+          value: db.entries,
+          max: db.expected_entries,
+          "aria-label": "Entries received",
+        }),
       badge(words, tone),
     ),
     rows.length
@@ -63,7 +77,13 @@ function peerRow(peer) {
 
 export function devicesView(status) {
   const offer = ({ device, name, role }) =>
-    el("p.warning", el("bdi", device.name), " offers ", el("bdi", name), ` with the role ${role}. Answer on the command line.`);
+    el(
+      "p.warning",
+      el("bdi", device.name),
+      " offers ",
+      el("bdi", name),
+      ` with the role ${role}. Answer on the command line.`,
+    );
   return el(
     "div.stack.even",
     status.warnings.map((warning) => el("p.warning", warning)),
@@ -84,7 +104,8 @@ export function devicesView(status) {
 export function membersView({ status, sync, devices }) {
   const rows = devices.members.map((member) => {
     const peer = sync?.members.find((each) => each.id === member.id);
-    const tone = member.role === "revoked" ? "bad" : member.role.startsWith("admin") ? "busy" : "idle";
+    const tone =
+      member.role === "revoked" ? "bad" : member.role.startsWith("admin") ? "busy" : "idle";
     const own = member.id === status.device.id;
     return el(
       "tr",

@@ -21,7 +21,8 @@ const LETTER = 7;
 function edge(child, parent, nodes, laneWidth) {
   const between = nodes.slice(child.row + 1, parent.row);
   const free = (x) => between.every((node) => node.x !== x);
-  const x = [parent.x, child.x].find(free) ?? parent.x + laneWidth / 4;
+  const lanes = child.entry.next.length > 1 ? [parent.x, child.x] : [child.x, parent.x];
+  const x = lanes.find(free) ?? parent.x + laneWidth / 4;
   const bend = (fromY, toX, fromX) =>
     `C${fromX} ${fromY + ROW * 0.6} ${toX} ${fromY + ROW * 0.4} ${toX} ${fromY + ROW}`;
   const start = `M${child.x} ${child.y}`;
@@ -46,7 +47,8 @@ function drawing(entries, devices, tips) {
   const lane = (device) => {
     const letters = [...devices.name(device)];
     const room = Math.floor(laneWidth / LETTER) - 1;
-    const name = letters.length > room ? `${letters.slice(0, room - 1).join("")}…` : letters.join("");
+    const name =
+      letters.length > room ? `${letters.slice(0, room - 1).join("")}…` : letters.join("");
     return svg(
       "g",
       { class: `lane ${devices.hue(device)}` },
@@ -64,7 +66,9 @@ function drawing(entries, devices, tips) {
       });
     const below = { row: nodes.length, x: child.x, y: height + ROW / 2 };
     return [
-      parents.filter(Boolean).map((parent) => line(parent, "edge", parent)),
+      parents
+        .filter(Boolean)
+        .map((parent) => line(parent, "edge", parents.length > 1 ? parent : child)),
       parents.includes(undefined) && line(below, "edge onward", child),
     ];
   };
@@ -87,7 +91,10 @@ export async function graphView({ db, route, devices }) {
   const row = (entry) =>
     el(
       "li",
-      { "data-id": entry.id, title: `Clock ${entry.clock}; parents: ${entry.next.map((each) => each.slice(0, 8)).join(", ") || "none"}` },
+      {
+        "data-id": entry.id,
+        title: `Clock ${entry.clock}; parents: ${entry.next.map((each) => each.slice(0, 8)).join(", ") || "none"}`,
+      },
       id(entry.id),
       devices.label(entry.identity),
       el(

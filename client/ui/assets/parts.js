@@ -12,7 +12,11 @@ const STATES = {
   refused: ["Refused", "bad"],
   offline: ["Offline", "idle"],
 };
-const UNITS = [["day", 86400], ["hour", 3600], ["minute", 60]];
+const UNITS = [
+  ["day", 86400],
+  ["hour", 3600],
+  ["minute", 60],
+];
 
 export const number = (count) => count.toLocaleString("en");
 export const counted = (count, one, many) => `${number(count)} ${count === 1 ? one : many}`;
@@ -78,7 +82,13 @@ export function value(version) {
 }
 
 export function table(titles, rows) {
-  const head = el("thead", el("tr", titles.map((title) => el("th", { scope: "col" }, title))));
+  const head = el(
+    "thead",
+    el(
+      "tr",
+      titles.map((title) => el("th", { scope: "col" }, title)),
+    ),
+  );
   return el("div.scroller", el("table", head, el("tbody", rows)));
 }
 
@@ -99,7 +109,13 @@ export function pager(route, field, next, [backLabel, nextLabel]) {
       {
         type: "button",
         "aria-disabled": String(!enabled),
-        onclick: () => enabled && go({ ...route, [field]: after }),
+        onclick: ({ target }) => {
+          if (!enabled) return;
+          go({ ...route, [field]: after });
+          const listing = target.closest(".card, .stack");
+          listing.scrollTop = 0;
+          if (listing.getBoundingClientRect().top < 0) listing.scrollIntoView();
+        },
       },
       label,
     );
