@@ -6,28 +6,25 @@ that does not read blocks only this thread.
 """
 
 import logging
-import select
 import socket
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import closing, nullcontext
 from functools import partial
-from itertools import groupby, islice
 from math import inf
 
 import trio
 
 from plait.core.errors import PlaitError, TooLargeError
 from plait.daemon.control import databases, membership, openrpc, reads, status, syncing  # noqa: F401
+from plait.daemon.control.channel import Channel
 from plait.daemon.control.context import HANDLERS, Context, Services
-from plait.daemon.control.jsonrpc import Request, error_line, parse_line, result_line
+from plait.daemon.control.jsonrpc import Request, error_line, guess_id, parse_line, result_line
 from plait.daemon.control.watching import Watches
 from plait.daemon.control.writes import wait_for_grant
 from plait.protocol.control import MAX_LINE_BYTES
 
 log = logging.getLogger("plait")
 
-_READ_BYTES = 256 * 1024
 # They share one disk sync, and hold the lock for about ten milliseconds.
 _COMMITS_AT_ONCE = 64
 MAX_SLOW_CALLS = 16
@@ -39,15 +36,13 @@ _threads = trio.CapacityLimiter(inf)
 
 class App:
     def __init__(self, client: socket.socket, services: Services) -> None:
-        client.setblocking(True)
-        self._socket = client
-        self._sending = threading.RLock()
-        self._context = Context(services, self._send)
-        self._context.watches = Watches(self._context, self._sending, self._spawn)
+        self._channel = Channel(client)
+        self._context = Context(services, self._channel)
+        self._context.watches = Watches(self._context, self._spawn)
         self._slow_calls: list[Request] = []
 
     async def run(self) -> None:
-        with self._socket:
+        with closing(self._channel):
             async with trio.open_nursery() as self._nursery:
                 self._nursery.start_soon(self._hang_up_when_cancelled)
                 await self._in_thread(self._serve)
@@ -67,8 +62,7 @@ class App:
             await trio.sleep_forever()
         finally:
             self._context.is_closed = True
-            with suppress(OSError):
-                self._socket.shutdown(socket.SHUT_RDWR)
+            self._channel.hang_up()
             if self._context.watches.is_started or self._context.waiters:
                 with trio.CancelScope(shield=True):
                     await trio.to_thread.run_sync(self._wake_waiters)
@@ -80,45 +74,31 @@ class App:
     def _spawn(self, work: Callable[[], None]) -> None:
         trio.from_thread.run_sync(self._nursery.start_soon, self._in_thread, work)
 
-    def _send(self, data: bytes) -> None:
-        if data:
-            with self._sending:
-                self._socket.sendall(data)
-
     def _serve(self) -> None:
-        for arrived in self._requests():
-            for is_commit, run in groupby(arrived, key=_is_commit):
-                if is_commit:
-                    while commits := list(islice(run, _COMMITS_AT_ONCE)):
-                        self._send(b"".join(self._commit(commits)))  # type: ignore[arg-type]
-                    continue
-                for request in run:
-                    self._send(self._answer(request))
-                    self._context.watches.activate()
+        channel, watches = self._channel, self._context.watches
+        for lines in channel.lines():
+            commits: list[Request] = []
+            for line in filter(bytes.strip, lines):
+                request = _parse(line)
+                if isinstance(request, Request) and request.method == "commit":
+                    commits.append(request)
+                    if len(commits) == _COMMITS_AT_ONCE:
+                        self._commit_and_answer(commits)
+                else:
+                    self._commit_and_answer(commits)
+                    channel.answer(self._answer(request))
+                    watches.activate()
+            self._commit_and_answer(commits)
         # An app may close its sending half and still wait for what it has asked for.
-        hang_up = select.poll()
-        hang_up.register(self._socket, select.POLLHUP)
-        while (self._slow_calls or self._context.watches.is_started) and not hang_up.poll(
+        while (self._slow_calls or watches.is_started) and not channel.has_hung_up(
             _HANG_UP_POLL_MS
         ):
             pass
 
-    def _requests(self) -> Iterator[Iterator[Request | list[Request]]]:
-        """The requests of each read. An overlong line is refused at once, and skipped."""
-        rest, is_skipping = bytearray(), False
-        while data := self._socket.recv(_READ_BYTES):
-            *lines, tail = data.split(b"\n")
-            if lines and (rest or is_skipping):
-                lines[0] = b"" if is_skipping else bytes(rest) + lines[0]
-                rest, is_skipping = bytearray(), False
-            if not is_skipping:
-                rest += tail
-            if len(rest) > MAX_LINE_BYTES:
-                lines.append(bytes(rest))
-                rest, is_skipping = bytearray(), True
-            yield (_parse(line) for line in lines if line.strip())
-        if rest.strip():
-            yield iter([_parse(bytes(rest))])
+    def _commit_and_answer(self, commits: list[Request]) -> None:
+        if commits:
+            self._channel.answer(b"".join(self._commit(commits)))
+            commits.clear()
 
     def _commit(self, requests: list[Request]) -> list[bytes]:
         context = self._context
@@ -149,7 +129,7 @@ class App:
     def _answer_all(self, requests: list[Request]) -> bytes:
         lines, size_bytes = [], 0
         for request in requests:
-            line = self._commit([request])[0] if _is_commit(request) else self._run(request)
+            line = self._commit([request])[0] if request.method == "commit" else self._run(request)
             size_bytes += len(line)
             if size_bytes > MAX_LINE_BYTES:
                 problem = "the batch's answers outgrew one line; its later requests were not run"
@@ -160,7 +140,7 @@ class App:
 
     def _run_slow(self, request: Request) -> None:
         try:
-            self._send(self._run(request))
+            self._channel.send(self._run(request))
         finally:
             self._slow_calls.remove(request)
 
@@ -169,7 +149,7 @@ class App:
             return error_line(request.id, request.error)
         handler, mode = HANDLERS[request.method]
         try:
-            with self._context.engine.lock if mode == "locked" else ExitStack():
+            with self._context.engine.lock if mode == "locked" else nullcontext():
                 result = handler(self._context, request.params)
             return result_line(request.id, result)
         except Exception as error:
@@ -178,9 +158,6 @@ class App:
 
 def _parse(line: bytes) -> Request | list[Request]:
     if len(line) > MAX_LINE_BYTES:
-        return Request(None, error=TooLargeError("the request is longer than the 16 MiB allowed"))
+        error = TooLargeError("the request is longer than the 16 MiB allowed")
+        return Request(guess_id(line), error=error)
     return parse_line(line)
-
-
-def _is_commit(request: Request | list[Request]) -> bool:
-    return isinstance(request, Request) and request.method == "commit"

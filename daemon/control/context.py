@@ -9,6 +9,7 @@ import trio
 from plait.core.errors import InvalidError
 from plait.core.replica import Replica
 from plait.daemon.book import Address
+from plait.daemon.control.channel import Channel
 from plait.daemon.device import Device
 from plait.daemon.dialler import Dialler
 from plait.daemon.peers import Peers
@@ -48,11 +49,11 @@ class Context:
 
     watches: "Watches"
 
-    def __init__(self, services: Services, send: Callable[[bytes], None]) -> None:
+    def __init__(self, services: Services, channel: Channel) -> None:
         self.services = services
         self.device = services.device
         self.engine = services.device.engine
-        self.send = send
+        self.channel = channel
         self.is_closed = False
         self.waiters = 0
         self._token = trio.lowlevel.current_trio_token()

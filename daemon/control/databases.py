@@ -81,7 +81,7 @@ def verify(context: Context, params: p.Verify) -> r.Verified:
         context.check_open()
         if params.progress and time.monotonic() >= report_from:
             report_from = time.monotonic() + _PROGRESS_PAUSE_S
-            context.send(notification_line("progress", r.Progress(done, total)))
+            context.channel.send(notification_line("progress", r.Progress(done, total)))
 
     try:
         with context.engine.lock:

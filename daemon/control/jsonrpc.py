@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from typing import Any
 
 import msgspec
@@ -19,6 +20,11 @@ from plait.protocol.control import ERROR_CODES, MAX_LINE_BYTES
 from plait.protocol.control.methods import METHODS
 
 log = logging.getLogger("plait")
+
+_ID = rb'"id"\s*:\s*(0|-?[1-9][0-9]{0,18}|"[\w .:-]{0,100}")\s*'
+_LEADING_ID = re.compile(rb"\s*\{[^{\[]*?" + _ID + b",")
+_TRAILING_ID = re.compile(_ID + rb"(,[^{}\[\]]*)?\}\s*$")
+_ID_WITHIN_BYTES = 256
 
 _encode = msgspec.json.Encoder().encode
 
@@ -52,10 +58,21 @@ def parse_line(line: bytes) -> Request | list[Request]:
     try:
         message = _decode(line)
     except PlaitError as error:
-        return Request(None, error=error)
+        return Request(guess_id(line), error=error)
     if isinstance(message, list) and message:
         return [_request(item) for item in message]
     return _request(message)
+
+
+def guess_id(line: bytes) -> Any:
+    """The ID of a request that cannot be parsed, where it stands before or after `params`.
+
+    A client that matches answers by ID would otherwise wait for ever.
+    """
+    found = _LEADING_ID.match(line[:_ID_WITHIN_BYTES]) or _TRAILING_ID.search(
+        line[-_ID_WITHIN_BYTES:]
+    )
+    return json.loads(found[1]) if found else None
 
 
 def _decode(line: bytes) -> Any:

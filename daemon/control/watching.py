@@ -1,6 +1,5 @@
 """Subscriptions. Each is only a cursor into its database's feed, so a slow reader costs nothing."""
 
-import threading
 from collections.abc import Callable
 from itertools import count
 
@@ -30,11 +29,9 @@ class Watches:
     def __init__(
         self,
         context: Context,
-        sending: "threading.RLock",
         spawn: Callable[[Callable[[], None]], None],
     ) -> None:
         self._context = context
-        self._sending = sending
         self._spawn = spawn
         self._ids = count(1)
         self._active: dict[int, _Subscription] = {}
@@ -107,17 +104,19 @@ class Watches:
             with engine.lock:
                 self._active.pop(subscription.id, None)
             ended = r.WatchEnded(subscription.id, error.kind, str(error))
-            self._context.send(notification_line("watch.ended", ended))
+            self._context.channel.send(notification_line("watch.ended", ended))
             return
         lines = [
             _line(subscription.id, change)
             for change in changes
             if not change.deleted or change.cursor > subscription.skip_deleted_until
         ]
+        if not lines:
+            return
         # Checked while holding the socket, so that no change follows the answer to `unwatch`.
-        with self._sending:
+        with self._context.channel.sending:
             if subscription.id in self._active:
-                self._context.send(b"".join(lines))
+                self._context.channel.send(b"".join(lines))
 
 
 def _line(subscription: int, change: Change) -> bytes:
