@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo run test test-ui test-wheel test-install lint types
+.PHONY: bench demo run test test-ui test-wheel test-install lint types
 
 $(READY): pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("plait needs Python 3.11 or later: run make with PYTHON=python3.11")'
@@ -31,6 +31,10 @@ test-wheel: $(READY)
 # Also from a git URL, with uv, and with the oldest dependencies: PYTHONS="python3.11 python3.13"
 test-install: $(READY)
 	$(BIN)/pytest -q tests/install/check_install.py
+
+# ARGS can choose parts and sizes: ARGS="growth --million". See ARGS=--help.
+bench: $(READY)
+	$(BIN)/python -m tests.bench $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

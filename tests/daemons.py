@@ -81,11 +81,14 @@ class Daemon:
         self.process = None
         self.rpc = None
 
+    def command(self, network=LOOPBACK):
+        return [BIN / "plaitd", "--home", self.home, "--name", self.name, *network]
+
     def start(self, *flags, network=LOOPBACK, prefix=(), env=None):
         self.home.mkdir(parents=True, exist_ok=True)
-        command = [*prefix, BIN / "plaitd", "--home", self.home, "--name", self.name]
+        command = [*prefix, *self.command(network), *flags]
         with open(f"{self.home}.log", "ab") as log:
-            self.process = subprocess.Popen([*command, *network, *flags], stderr=log, env=env)
+            self.process = subprocess.Popen(command, stderr=log, env=env)
         self.rpc = wait_for(self._try_connect, what=f"{self.name} to start")
         status = self.call("status")
         self.id = status["device"]["id"]

@@ -90,10 +90,9 @@ class App:
                     watches.activate()
             self._commit_and_answer(commits)
         # An app may close its sending half and still wait for what it has asked for.
-        while (self._slow_calls or watches.is_started) and not channel.has_hung_up(
-            _HANG_UP_POLL_MS
-        ):
-            pass
+        while self._slow_calls or watches.is_started:
+            if channel.has_hung_up(_HANG_UP_POLL_MS):
+                return
 
     def _commit_and_answer(self, commits: list[Request]) -> None:
         if commits:
