@@ -8,6 +8,7 @@ import hashlib
 import math
 from collections import namedtuple
 from collections.abc import Mapping
+from functools import lru_cache
 
 import cbor2
 from cbor2 import CBORTag
@@ -247,16 +248,7 @@ class Model:
 
     def delta(self, store, entry_id):
         """The delta of a built-in type; empty if it is broken."""
-        data = self.entries[entry_id].writes[store][1]
-        try:
-            delta = decode(data)
-        except cbor2.CBORDecodeError:
-            return {}
-        is_sound = type(delta) is dict and all(
-            type(key) is str and 0 < len(key.encode()) <= 4096 and _IS_CHANGE[store[1]](change)
-            for key, change in delta.items()
-        )
-        return delta if is_sound and encode(delta) == data else {}
+        return _read_delta(store[1], self.entries[entry_id].writes[store][1])
 
     def fold(self, store, writers):
         cells = {}
@@ -337,6 +329,19 @@ class _Rule:
         granted = {entry.grants[key] for entry in self._granting if key in entry.grants}
         held = (role for role in granted if self.holds(key, role, None, ancestors))
         return min(held, key=STRENGTH.get, default=None)
+
+
+@lru_cache(maxsize=4096)
+def _read_delta(type_name, data):
+    try:
+        delta = decode(data)
+    except cbor2.CBORDecodeError:
+        return {}
+    is_sound = type(delta) is dict and all(
+        type(key) is str and 0 < len(key.encode()) <= 4096 and _IS_CHANGE[type_name](change)
+        for key, change in delta.items()
+    )
+    return delta if is_sound and encode(delta) == data else {}
 
 
 def _is_json(value, room=100):

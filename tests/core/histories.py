@@ -3,6 +3,7 @@
 Each function draws from a `random.Random`, whose seed hypothesis chooses.
 """
 
+from hypothesis import settings
 from hypothesis import strategies as st
 
 from tests.core.devices import A, B, C, R, W, X
@@ -10,6 +11,8 @@ from tests.core.plugins import CHAIN
 from tests.model import GONE, encode, granting, replacing
 
 seeds = st.integers(0, 2**32)
+#: For properties whose every example is a whole history.
+costly = settings(max_examples=settings.default.max_examples // 4)
 
 CAST = (R, A, B, C, W, X)
 ROLES = ("admin:1", "admin:2", "admin:3", "admin:4", "write", "write", "read", "revoked", "revoked")

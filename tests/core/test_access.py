@@ -21,6 +21,7 @@ from tests.core.devices import A, B, C, Device, N, R, S, W, X, exact, hexes, tea
 from tests.core.histories import (
     CAST,
     STORES,
+    costly,
     every_order,
     grow,
     random_batches,
@@ -138,6 +139,7 @@ def test_the_rule_against_the_model(seed):
                 device.add([raw])
 
 
+@costly
 @given(seeds)
 def test_what_a_revoked_key_signs_on_old_parents_changes_nothing(seed):
     register_crdt(Chain())

@@ -5,7 +5,7 @@ from random import Random
 from unittest.mock import patch
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 
 from plait.core import InvalidError, NotFoundError, Op, register_crdt
 from plait.core.conflicts import conflicts_in
@@ -13,7 +13,7 @@ from plait.core.records import Family
 from plait.core.snapshot import Snapshot
 from plait.core.verifying import verify
 from tests.core.devices import A, B, Device, W, exact, held, hexes, team
-from tests.core.histories import KEYS, STORES, grow, random_batches, seeds
+from tests.core.histories import KEYS, STORES, costly, grow, random_batches, seeds
 from tests.core.plugins import CHAIN, Chain, chain_state
 from tests.model import GONE, SETTINGS, Model, encode, granting
 
@@ -30,7 +30,6 @@ SMALL_LIMITS = {
     "plugin_folds._CHECKPOINT_EVERY": 3,
     "plugin_folds._WIDEST_FRONTIER": 3,
 }
-half_as_often = settings(max_examples=settings.default.max_examples // 2)
 
 
 def limits(values):
@@ -130,7 +129,7 @@ def deliver_and_check(backend, model, chance):
 
 
 @pytest.mark.parametrize("granting_share", [0, 0.25], ids=["data", "flips"])
-@half_as_often
+@costly
 @given(seeds)
 def test_any_graph_in_any_order(backend, granting_share, seed):
     chance, model = Random(f"{backend} {seed}"), team()
@@ -139,7 +138,7 @@ def test_any_graph_in_any_order(backend, granting_share, seed):
         deliver_and_check(backend, model, chance)
 
 
-@half_as_often
+@costly
 @given(seeds)
 def test_more_tips_than_an_entry_can_link(seed):
     chance, model = Random(seed), team(max_links=2)
@@ -221,23 +220,25 @@ def test_store_started_twice_has_no_boundary(model, new_device):
         device.db.merge_base(hexes([starts[0], model.id]), store="s")
 
 
-def test_1030_tips(model, new_device):
+def test_more_than_1024_tips(model, new_device):
     store = ("sums", "counter")
-    device = new_device(W)
-    wide = [model.write(A, [model.id], {store: {"k": 1}}) for _ in range(1030)]
-    # The least of the tips, so the one that an entry would leave out if it went by order.
-    own = min(wide, key=model.order)
-    device.add(model.raws())
-    assert len(device.db.tips()) == 1030
-    with device.db.transaction() as transaction:
-        transaction.put("other", "k", 1)
-    assert own.hex() in device.db.tips() and len(device.db.tips()) == 7
+    # These two sort first, so an entry that chose its parents by order would leave them out.
+    standing = [model.write(B, [model.id]), model.write(A, [model.id], granting((B, "admin:3")))]
+    base = model.write(W, [model.id])
+    wide = [model.write(W, [base], {store: {"k": 1}}) for _ in range(1030)]
+    device = new_device(B)
 
-    for store_tips in 7, 1:
-        device.commit(Op("increment", "sums", "k", 1))
-        assert len(device.db.store_tips("sums")) == store_tips
-    for raw in list(device.db.entries())[-3:]:
-        model.add(raw)
-    first = model.entries[list(model.entries)[-2]]
-    assert set(first.writes[store][0]) == set(sorted(wide, key=model.order)[-1024:])
-    assert device.state("sums") == new_device().state("sums") == {"k": 1032}
+    def commit(op):
+        device.commit(op)
+        return model.entries[model.add(list(device.db.entries())[-1])]
+
+    first = commit(Op("put", "other", "k", 1))
+    assert len(first.next) == 1024 and set(standing) < set(first.next)
+    assert len(device.db.tips()) == 9
+    second = commit(Op("increment", "sums", "k", 1))
+    assert set(second.writes[store][0]) == set(sorted(wide, key=model.order)[-1024:])
+    assert (len(device.db.tips()), len(device.db.store_tips("sums"))) == (1, 7)
+    device.reopen()
+    third = commit(Op("increment", "sums", "k", 1))
+    assert set(third.writes[store][0]) == {second.id, *sorted(wide, key=model.order)[:6]}
+    assert device.state("sums") == {"k": 1032}

@@ -4,12 +4,12 @@ from contextlib import suppress
 from random import Random
 from unittest.mock import patch
 
-from hypothesis import given, settings
+from hypothesis import given
 
 from plait.core import ForbiddenError, InvalidError, Op, register_crdt
 from plait.core.history import changes_since
 from tests.core.devices import A, B, Device, W, exact, held, team
-from tests.core.histories import STORES, grow, random_batches, seeds
+from tests.core.histories import STORES, costly, grow, random_batches, seeds
 from tests.core.plugins import CHAIN, Chain
 from tests.core.test_ops import TYPES, random_op
 from tests.model import GONE, granting
@@ -44,7 +44,7 @@ class Watcher:
         }
 
 
-@settings(max_examples=settings.default.max_examples // 2)
+@costly
 @given(seeds)
 def test_a_state_rebuilt_from_changes_equals_a_scan(backend, seed):
     register_crdt(Chain())

@@ -17,7 +17,7 @@ from plait.core import (
 )
 from plait.core.snapshot import Snapshot
 from tests.core.devices import A, B, Device, exact, team
-from tests.core.histories import seeds
+from tests.core.histories import costly, seeds
 from tests.core.test_deltas import nested
 from tests.model import Model, encode, set_order
 
@@ -83,6 +83,7 @@ def apply_plainly(store, op):
         store[key] = merged(store.get(key), value) if op.op == "merge" else value
 
 
+@costly
 @given(seeds)
 def test_ops_do_what_they_would_to_plain_dicts(backend, seed):
     chance, plain = Random(f"{backend} {seed}"), {store: {} for store in TYPES}

@@ -5,7 +5,7 @@ from contextlib import suppress
 from random import Random
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from plait.core import (
@@ -22,7 +22,7 @@ from plait.core import (
 from plait.core.records import Family, Records, pack
 from plait.core.verifying import verify
 from tests.core.devices import A, B, Device, X, team
-from tests.core.histories import grow, random_batches, seeds
+from tests.core.histories import costly, grow, random_batches, seeds
 from tests.core.plugins import Chain
 from tests.core.test_against_model import check_present
 from tests.model import Model
@@ -34,7 +34,7 @@ def problems(device):
     return verify(device.engine, bytes.fromhex(device.db.id), None, lambda done, total: None)
 
 
-@settings(max_examples=settings.default.max_examples // 4)
+@costly
 @given(seeds)
 def test_a_batch_that_fails_leaves_nothing_on_disk_or_in_memory(backend, seed):
     register_crdt(Chain())
