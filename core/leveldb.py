@@ -1,5 +1,6 @@
 """The LevelDB back end: every write synced, every read checksummed."""
 
+import errno
 import os
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from typing import Any
 from plait.core.backend import Writes
 from plait.core.durable import sync_folder, write_file
 from plait.core.errors import DamagedError, NewerFormatError, StorageError
+from plait.core.leveldb_files import Tally, make_stand_in, missing_log, remove_stand_ins
 
 if sys.version_info >= (3, 13):
     import plyvel_next as plyvel
@@ -23,12 +25,17 @@ _FORMAT_FILE = "FORMAT"
 _MIB = 1024 * 1024
 # plyvel raises RuntimeError for a handle that is closed.
 _FAULTS = (plyvel.Error, RuntimeError)
+# A table that is cut short makes LevelDB read past its end, which it calls an invalid argument.
+_SIGNS_OF_DAMAGE = ("Corruption", "No such file", ".ldb: Invalid argument")
+_SIGNS_OF_NO_ROOM = (os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT))
+# Every batch counts itself under this key, which sorts after all others.
+_BATCHES = b"\xff" * 16
 
 
 def _translate(error: Exception) -> StorageError:
     cause = error.args[0] if error.args else error
     text = cause.decode(errors="replace") if isinstance(cause, bytes) else str(cause)
-    if isinstance(error, plyvel.CorruptionError) or "No such file" in text or "Corruption" in text:
+    if isinstance(error, plyvel.CorruptionError) or any(sign in text for sign in _SIGNS_OF_DAMAGE):
         return DamagedError(text)
     if "/LOCK:" in text:
         return StorageError(f"another program has the store open ({text})")
@@ -81,6 +88,8 @@ class LevelBackend(LevelReader):
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._failure: StorageError | None = None
+        self._tally = Tally(folder)
+        self._batches = 0
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             marked = refuse_newer(folder)
@@ -88,17 +97,43 @@ class LevelBackend(LevelReader):
             has_data = any(file.suffix in (".ldb", ".log", ".sst") for file in folder.iterdir())
             if has_data and not (marked and (folder / "CURRENT").exists()):
                 raise DamagedError(f"{_FORMAT_FILE} or CURRENT is missing or unreadable")
+            if log := missing_log(folder):
+                raise DamagedError(f"{log} is missing, or the MANIFEST is cut short")
             if not marked:
                 write_file(folder / _FORMAT_FILE, b"%d\n" % FORMAT_VERSION)
                 sync_folder(folder.parent)
         except OSError as error:
             raise StorageError(f"cannot open the store {folder}: {error.strerror}") from None
-        super().__init__(self._open(create=not has_data))
+        self._open(create=not has_data)
 
-    def _open(self, create: bool) -> Any:
+    def _open(self, create: bool) -> None:
+        """On a full disk, this opens for reading alone and leaves `_failure` set."""
+        try:
+            self._handle, self._failure = self._open_folder(self._folder, create), None
+            remove_stand_ins(self._folder)
+        except StorageError as error:
+            if create or not any(sign in str(error) for sign in _SIGNS_OF_NO_ROOM):
+                raise
+            remove_stand_ins(self._folder)
+            try:
+                self._handle = self._open_folder(make_stand_in(self._folder), create=False)
+            except (OSError, StorageError):
+                remove_stand_ins(self._folder)
+                raise error from None
+            self._failure = error
+        try:
+            self._batches = int.from_bytes(self.get(_BATCHES) or b"")
+            if (lost := self._tally.read() - self._batches) > 0:
+                raise DamagedError(f"its files lack the last {lost} of the writes made to them")
+        except StorageError as error:
+            self._failure = error
+            self.close()
+            raise
+
+    def _open_folder(self, folder: Path, create: bool) -> Any:
         try:
             return plyvel.DB(
-                os.fsencode(self._folder),
+                os.fsencode(folder),
                 create_if_missing=create,
                 paranoid_checks=True,
                 bloom_filter_bits=10,
@@ -121,21 +156,23 @@ class LevelBackend(LevelReader):
                     delete(key)
                 else:
                     put(key, value)
+            self._batches += 1
+            put(_BATCHES, count := self._batches.to_bytes(8))
             batch.write()
         except _FAULTS as error:
             self._failure = _translate(error)
             raise self._failure from None
+        self._tally.write(count)
 
     def recover(self) -> bool:
         # A failed write may leave half a record in the log, and anything appended behind it would
-        # be lost. Only reopening starts a new log. That needs room, and ends reading if it fails.
+        # be lost. Only reopening starts a new log. That needs room.
         if self._failure is None:
             return False
         if isinstance(self._failure, DamagedError) or not self._has_room():
             raise self._failure.with_traceback(None)
         self._handle.close()
-        self._handle = self._open(create=False)
-        self._failure = None
+        self._open(create=False)
         return True
 
     def _has_room(self) -> bool:
@@ -154,14 +191,16 @@ class LevelBackend(LevelReader):
             raise _translate(error) from None
 
     def compact(self, start: bytes, stop: bytes) -> None:
-        with suppress(*_FAULTS):
-            self._handle.compact_range(start=start, stop=stop)
+        if self._failure is None:
+            with suppress(*_FAULTS):
+                self._handle.compact_range(start=start, stop=stop)
 
     def close(self) -> None:
         # Compacting an empty range turns the log into a table: smaller, and no replay at start.
-        if self._failure is None:
-            self.compact(b"\xff\xff", b"\xff\xff")
+        self.compact(_BATCHES + b"\0", _BATCHES + b"\0")
         self._handle.close()
+        self._tally.close()
+        remove_stand_ins(self._folder)
 
 
 class _Snapshot(LevelReader):

@@ -4,23 +4,30 @@ An entry whose parents were lost cannot pass yet, but may be the only copy of a 
 a file of *orphans*, outside LevelDB, until peers have supplied the gap.
 """
 
+import re
 import shutil
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
-from itertools import count, islice
+from heapq import merge
+from itertools import chain, count, groupby, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from plait.core.durable import sync_folder, write_chunks
 from plait.core.engine import Engine
-from plait.core.entry import Entry, has_valid_signature
+from plait.core.entry import MAX_ENTRY_BYTES, Entry, has_valid_signature
 from plait.core.errors import InvalidError, MissingParentError, StorageError
 from plait.core.keys import DeviceKey
 from plait.core.leveldb import LevelBackend, refuse_newer, salvage
-from plait.core.records import DATABASES, LEFT, Family, database_prefix
+from plait.core.leveldb_files import puts_in_logs
+from plait.core.records import DATABASES, LEFT, SEQ_BYTES, Family, database_prefix
 
 _PREFIX_BYTES = len(database_prefix(0))
+_ENTRY_KEY_BYTES = _PREFIX_BYTES + 1 + SEQ_BYTES
+_ENTRY_KEY = re.compile(
+    b"%s.{%d}%s.{%d}" % (DATABASES, _PREFIX_BYTES - 1, Family.ENTRIES.value, SEQ_BYTES), re.DOTALL
+)
 _ORPHANS_FILE = "ORPHANS"
 _BATCH_ENTRIES = 200
 
@@ -40,11 +47,8 @@ def repair(folder: Path, key: DeviceKey) -> Repaired:
             shutil.rmtree(leftover, ignore_errors=True)
         shutil.copytree(folder, copy)
         with closing(Engine(LevelBackend(fresh), key)) as engine:
-            earlier = Orphans(folder).entries()
-            waiting = Orphans(fresh)
-            orphans = waiting.admit_or_keep(
-                engine, (e for s in (_entries_in(copy), earlier) for e in s)
-            )
+            entries = chain(_entries_in(copy), Orphans(folder).entries())
+            orphans = Orphans(fresh).admit_or_keep(engine, entries)
             kept = sum(replica.graph.count for replica in engine.readable())
         shutil.rmtree(copy)
         stamp = time.strftime("%Y%m%d-%H%M%S")
@@ -69,9 +73,11 @@ def finish_repair(folder: Path) -> None:
 
 def _entries_in(folder: Path) -> Iterator[Entry]:
     """Parents first, as they were stored. Databases that were left stay left."""
+    logged = sorted(puts_in_logs(folder, _ENTRY_KEY.pattern, _ENTRY_KEY_BYTES))
     left = {key[len(LEFT) :] for key, _ in salvage(folder, LEFT)}
-    for key, raw in salvage(folder, DATABASES):
-        if key[_PREFIX_BYTES:][:1] == Family.ENTRIES and key[:_PREFIX_BYTES] not in left:
+    stored = (item for item in salvage(folder, DATABASES) if _ENTRY_KEY.fullmatch(item[0]))
+    for (key, raw), _ in groupby(merge(stored, logged)):
+        if key[:_PREFIX_BYTES] not in left:
             with suppress(InvalidError):
                 yield Entry(raw)
 
@@ -79,42 +85,57 @@ def _entries_in(folder: Path) -> Iterator[Entry]:
 class Orphans:
     def __init__(self, folder: Path) -> None:
         self._file = folder / _ORPHANS_FILE
+        #: The entries, with their databases, whose arrival would let one in. None until a retry.
+        self._awaited: set[tuple[bytes, bytes]] | None = None
 
     def entries(self) -> Iterator[Entry]:
         with suppress(FileNotFoundError), self._file.open("rb") as file:
             while size := file.read(4):
                 with suppress(InvalidError):
-                    yield Entry(file.read(int.from_bytes(size)))
+                    yield Entry(file.read(min(int.from_bytes(size), MAX_ENTRY_BYTES)))
 
     def exist(self) -> bool:
         return self._file.exists()
+
+    def may_fit(self, engine: Engine) -> bool:
+        """Whether a retry could admit any. Needs the engine's lock."""
+        return self._awaited is None or any(
+            db in engine.numbers and engine.replica(db).graph.find(parent)
+            for db, parent in self._awaited
+        )
 
     def retry(self, engine: Engine) -> int:
         """Admit those whose parents have come. Returns how many still wait."""
         return self.admit_or_keep(engine, self.entries())
 
     def admit_or_keep(self, engine: Engine, entries: Iterable[Entry]) -> int:
-        source, waiting = iter(entries), 0
+        source, waiting = iter(entries), set[bytes]()
+        awaited: set[tuple[bytes, bytes]] = set()
 
         def refused() -> Iterator[bytes]:
-            nonlocal waiting
             while batch := list(islice(source, _BATCH_ENTRIES)):
                 with engine.batch():
-                    orphans = [entry.raw for entry in batch if _must_wait(engine, entry)]
-                waiting += len(orphans)
-                yield from (len(raw).to_bytes(4) + raw for raw in orphans)
+                    gaps = [(entry, _admit_or_find_gap(engine, entry)) for entry in batch]
+                for entry, gap in gaps:
+                    if gap and entry.id not in waiting:
+                        waiting.add(entry.id)
+                        if gap not in waiting:
+                            awaited.add((entry.database, gap))
+                        yield len(entry.raw).to_bytes(4) + entry.raw
 
         write_chunks(self._file, refused())
+        self._awaited = awaited
         if not waiting:
             self._file.unlink()
-        return waiting
+        return len(waiting)
 
 
-def _must_wait(engine: Engine, entry: Entry) -> bool:
+def _admit_or_find_gap(engine: Engine, entry: Entry) -> bytes | None:
+    """The ID of the entry that this one must wait for, if it must."""
     if entry.tag and entry.tag not in engine.numbers:
-        return has_valid_signature(entry.raw)
+        return entry.tag if has_valid_signature(entry.raw) else None
     try:
         engine.admit(entry)
     except InvalidError as error:
-        return isinstance(error, MissingParentError)
-    return False
+        return error.parent if isinstance(error, MissingParentError) else None
+    return None

@@ -45,9 +45,9 @@ class Device:
         #: The devices worth dialling. Replaced whole, so the event loop can read it.
         self.members: frozenset[bytes] = frozenset()
         self.on_members_change: Callable[[], None] = lambda: None
-        self.has_orphans = Orphans(paths.store).exist()
+        self._orphans = Orphans(paths.store)
+        self.has_orphans = self._orphans.exist()
         self._members_as_of: dict[bytes, int] = {}
-        self._orphans_tried_at: object = None
 
         with engine.lock:
             listed = set(map(bytes.fromhex, self.book.pages.databases))
@@ -74,8 +74,8 @@ class Device:
         members: set[bytes] = set()
         replicas = list(self.engine.readable())
         for replica in replicas:
-            members.update(key for key in replica.access.grants_to if is_device(replica, key))
             with suppress(StorageError):
+                members.update(key for key in replica.access.grants_to if is_device(replica, key))
                 topic = self.sync.topic(replica.id)
                 topic.expects_own_entries |= self.repaired or self.has_orphans
                 members.update(filter(None, [topic.sponsor]))
@@ -89,11 +89,10 @@ class Device:
         self.on_members_change()
 
     def adopt_orphans(self) -> None:
-        """Admit what a repair had to leave out, if peers have brought anything since last time."""
+        """Admit what a repair had to leave out, once a peer or a backup has filled a gap."""
         with self.engine.lock:
             topics = [self.sync.topic(replica.id) for replica in self.engine.readable()]
-            brought = [topic.brought_at for topic in topics]
             is_pulling = any(s.receiving.is_pulling for topic in topics for s in topic.sessions)
-        if brought != self._orphans_tried_at and not is_pulling:
-            self.has_orphans = Orphans(self.paths.store).retry(self.engine) > 0
-            self._orphans_tried_at = brought
+            if is_pulling or not self._orphans.may_fit(self.engine):
+                return
+        self.has_orphans = self._orphans.retry(self.engine) > 0
