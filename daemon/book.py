@@ -10,6 +10,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
+from plait.config.addresses import parse_address
 from plait.core.durable import write_file
 from plait.core.errors import StorageError
 
@@ -48,6 +49,10 @@ class Book:
             self.pages = msgspec.json.decode(self._saved, type=_Pages)
             for text in (*self.pages.contacts, *self.pages.databases):
                 bytes.fromhex(text)
+            for text in self.pages.added_peers:
+                parse_address(text)
+            for contact in self.pages.contacts.values():
+                contact.addresses = [at for at in contact.addresses if 0 < at[1] < 2**16]
         except (OSError, ValueError, msgspec.DecodeError) as error:
             if not isinstance(error, FileNotFoundError):
                 log.warning("%s cannot be read (%s), so known addresses are forgotten", file, error)

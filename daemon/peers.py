@@ -36,6 +36,7 @@ class Peers:
         #: The devices found running in two places at once, with their names.
         self.clones: dict[bytes, str] = {}
         self.port = 0
+        self.is_stopping = False
         self.on_change: Callable[[], None] = lambda: None
 
     def introduction(self) -> Introduction:
@@ -55,9 +56,15 @@ class Peers:
             self.known.setdefault(device, Peer()).last_error = problem
 
     def is_redundant(self, device: bytes, about: Introduction) -> bool:
-        """Whether a dial that has been greeted should end before it proves itself."""
-        connections = self.known[device].connections if device in self.known else []
-        return any(c.about.instance == about.instance and c.reason is None for c in connections)
+        """Whether a dial that has been greeted should end before it proves itself.
+
+        The connection that makes it so is tested, since the dial may be the only path that works.
+        """
+        for old in self.known[device].connections if device in self.known else ():
+            if old.about.instance == about.instance and old.reason is None:
+                old.challenge()
+                return True
+        return False
 
     def _make_room(self, peer: Peer, new: Connection) -> None:
         # Of two dials that cross, both ends keep the one made by the lower device. The lower end
@@ -98,7 +105,7 @@ class Peers:
         peer.connections.append(connection)
         peer.name, peer.last_error = about.name, None
         peer.address = wire.address if proof else (wire.address[0], about.port)
-        link.address = peer.address
+        link.address = peer.address if peer.address[1] else None
         self.on_change()
         if device == self._device.id:
             self._report_clone(device, about.name)
@@ -109,7 +116,9 @@ class Peers:
                 await connection.run(proof)
                 nursery.cancel_scope.cancel()
         finally:
-            connection.close("the daemon is stopping")
+            connection.close(
+                "the daemon is stopping" if self.is_stopping else "the connection was given up"
+            )
             self._forget(peer, connection)
             await wire.close(connection.reason if connection.owes_goodbye else None)
         return connection

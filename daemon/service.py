@@ -71,6 +71,7 @@ class Service:
                     await self._reload()
                 log.info("stopping")
                 self._notifier.stopping()
+                peers.is_stopping = True
                 nursery.cancel_scope.cancel()
         device.on_members_change = lambda: None
 
