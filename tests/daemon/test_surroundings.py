@@ -1,0 +1,165 @@
+"""Copied homes, dead links, sleep and wrong clocks."""
+
+import os
+import shutil
+import signal
+import socket
+
+import pytest
+
+from tests.daemon import links
+from tests.daemon.scenes import (
+    assert_sound,
+    assert_syncs,
+    contents,
+    pair_up,
+    peer_of,
+    put_all,
+    restart,
+    warnings,
+)
+from tests.daemons import wait_for, wait_in_step
+
+link = links.link
+
+
+def test_a_home_restored_from_an_old_copy_keeps_both_branches(start):
+    laptop, phone = pair_up(start)
+    phone.put("notes", "s", "old", 1)
+    phone.stop()
+    copy = shutil.copytree(phone.home, phone.home.with_name("copy"))
+    put_all(restart(phone), {"forgotten": 1, "both": "first"})
+    wait_in_step("notes", laptop, phone)
+    assert warnings(phone) == warnings(laptop) == []
+    laptop.call("sync.pause")
+    phone.stop()
+    shutil.rmtree(phone.home)
+    copy.rename(phone.home)
+    put_all(restart(phone), {"new": 1, "both": "second"})
+    laptop.call("sync.resume")
+    wait_in_step("notes", laptop, phone)
+    assert contents(phone) == contents(laptop)
+    assert contents(phone).keys() == {"old", "forgotten", "new", "both"}
+    [conflict] = laptop.call("conflicts", db="notes")["conflicts"]
+    assert {version["value"] for version in conflict["versions"]} == {"first", "second"}
+    assert "restored from an old copy" in warnings(phone)[0]
+    assert_sound(phone)
+
+
+def test_a_clone_is_reported_and_both_keep_their_writes(start, new_daemon):
+    laptop, phone = pair_up(start)
+    phone.stop()
+    clone = new_daemon("clone")
+    shutil.copytree(phone.home, clone.home)
+    for twin in restart(phone), clone.start():
+        put_all(twin, {f"{twin.name}{index}": index for index in range(5)})
+    wait_for(lambda: all(len(contents(each)) == 10 for each in (laptop, phone, clone)))
+    [warning] = wait_for(lambda: warnings(laptop))
+    assert f"({phone.id[:12]}) runs in two places" in warning
+    assert "runs in two places" in laptop.log
+    assert "cloned" in warnings(phone)[0] and "cloned" in warnings(clone)[0]
+    assert_syncs(clone, phone, 1)
+
+
+@pytest.fixture
+def linked(start, link):
+    """The phone reaches the laptop through a link, and the laptop cannot dial the phone."""
+    laptop, phone = start("laptop"), start("phone")
+    laptop.call("db.create", name="notes")
+    path = link(laptop)
+    phone.call("join", ticket=path.reroute(laptop.call("invite", db="notes")["ticket"]))
+    wait_in_step("notes", laptop, phone)
+    return laptop, phone, path
+
+
+def test_a_restart_behind_a_dead_link_is_no_clone(linked):
+    laptop, phone, path = linked
+    wait_for(lambda: laptop.id in (phone.home / "peers.json").read_text())
+    path.stall()
+    phone.stop(signal.SIGKILL)
+    assert_syncs(laptop, phone.start(), 1)
+    wait_for(lambda: "it has stopped answering" in laptop.log, 15)
+    # The check for a clone comes a second after the old connection has failed its test.
+    with pytest.raises(AssertionError, match="timed out"):
+        wait_for(lambda: warnings(laptop) + warnings(phone), 2)
+
+
+def test_a_new_connection_replaces_a_stalled_one_without_waiting_for_its_timeout(linked):
+    laptop, phone, path = linked
+    path.cut_near_end()
+    laptop.put("notes", "s", "k", 1)
+    wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
+    wait_for(lambda: "disconnected from 'phone'" in laptop.log, 15)
+    assert_syncs(phone, laptop, 1)
+
+
+def test_a_second_address_takes_over_from_a_link_that_is_silent_at_both_ends(linked):
+    laptop, phone, path = linked
+    path.stall()
+    laptop.put("notes", "s", "k", 1)
+    phone.call("peer.add", address=laptop.address)
+    wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
+
+
+def test_a_device_that_wakes_finds_its_link_dead_and_dials_again(linked):
+    laptop, phone, path = linked
+    phone.process.send_signal(signal.SIGSTOP)
+    path.stall()
+    laptop.put("notes", "s", "k", 1)
+    wait_for(lambda: not peer_of(laptop, phone.id)["connected"], 40)
+    assert "disconnected from 'phone': it has stopped answering" in laptop.log
+    phone.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
+    assert_syncs(phone, laptop, 1)
+    assert warnings(laptop) == warnings(phone) == []
+
+
+def test_a_silent_static_peer_listed_first_delays_nobody(start):
+    laptop, phone = pair_up(start)
+    laptop.stop()
+    phone.stop()
+    laptop.start().put("notes", "s", "k", 1)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"127.0.0.1:{silent.getsockname()[1]}"
+        phone.start("--peer", address, "--peer", laptop.address)
+        wait_for(lambda: phone.get("notes", "s", "k") == 1)
+        [waiting] = [peer for peer in phone.call("status")["peers"] if peer["address"] == address]
+        assert (waiting["connected"], waiting["last_error"]) == (False, None)
+
+
+def clock_at(seconds, folder):
+    """An environment in which Python's wall clock starts at that Unix time."""
+    folder.mkdir()
+    (folder / "sitecustomize.py").write_text(
+        "import time\n"
+        f"real, shift = time.time, {seconds} - time.time()\n"
+        "time.time = lambda: real() + shift\n"
+        "time.time_ns = lambda: int(time.time() * 1e9)\n"
+    )
+    return os.environ | {"PYTHONPATH": str(folder)}
+
+
+def test_clocks_at_1970_and_2099_change_nothing_but_the_times_shown(start, tmp_path):
+    in_2099 = 4_071_000_000
+    early, late = clock_at(0, tmp_path / "early"), clock_at(in_2099, tmp_path / "late")
+    past, future = start("past", env=early), start("future", env=late)
+    for inviter, guest in (past, future), (future, past):
+        inviter.call("db.create", name=inviter.name)
+        inviter.admit(guest, inviter.name)
+    future.put("past", "s", "k", "first")
+    wait_in_step("past", past, future)
+    past.put("past", "s", "k", "second")
+    wait_in_step("past", past, future)
+    newest, oldest = future.call("history", db="past", store="s", key="k")["versions"]
+    assert newest["time"] < 1_000_000 < in_2099 * 1000 < oldest["time"]
+    assert future.get("past", "s", "k") == "second"
+
+    # The clock falls back by 129 years under a watcher's cursor.
+    with future.connect() as rpc:
+        cursor = rpc.call("watch", db="past")["cursor"]
+    future.stop()
+    restart(future, env=early).put("past", "s", "later", 1)
+    with future.connect() as rpc:
+        rpc.call("watch", db="past", since=cursor)
+        assert rpc.read()["params"]["key"] == "later"
+    wait_in_step("past", past, future)
