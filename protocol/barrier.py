@@ -28,7 +28,8 @@ class Barrier:
         }
         for session, link in sessions.items():
             if session not in self._asked:
-                session.ask = self._asked[session] = session.ask + 1
+                # Above the numbers of earlier sessions too, whose answers may still be on the way.
+                session.ask = self._asked[session] = next(session.topic.requests)
                 self._goal = None
                 sync.wake(link)
             session.absorb()

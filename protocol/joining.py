@@ -93,7 +93,8 @@ class Joining:
         if root.tag or root.id != joined.db:
             raise InvalidEntryError("graph", "entry", "is not the root that the ticket names")
         # The root and the note share a batch: with the root alone we would not know whom to ask.
-        with self._engine.batch():
+        is_held = joined.db in self._engine.numbers
+        with self._topic(joined.db).batch() if is_held else self._engine.batch():
             self._engine.admit(root)
             self._topic(joined.db).set_joining(link.device, joined.grant)
         self.lost.discard(joined.db)

@@ -23,6 +23,14 @@ class Counts(Struct):
     round_trips: int = 0
 
 
+class Shown(Struct):
+    """The peer's latest `Show`. What we learn later can change what it proves."""
+
+    settings: bytes
+    #: How many `_settings` entries we held when we last judged it.
+    judged_with: int = 0
+
+
 class Link:
     def __init__(self, device: bytes, name: str, counts: Counts) -> None:
         self.device = device
@@ -38,6 +46,9 @@ class Link:
         #: Why this device could not store or read something for the peer.
         self.problem: str | None = None
         self.refusals: dict[bytes, Reason] = {}
+        #: The refusals that the peer waits out in silence, so that it must be told if they change.
+        self.suspended: dict[bytes, Reason] = {}
+        self.shown: dict[bytes, Shown] = {}
         #: Databases that could not be read, each with the time to try again.
         self.unreadable: dict[bytes, float] = {}
         self.joins: dict[bytes, list[JoinCallback]] = {}
@@ -49,6 +60,11 @@ class Link:
         if self.problem != str(error):
             self.problem = str(error)
             log.error("cannot sync with %r: %s", self.name, error)
+
+    def refuse(self, db: bytes, reason: Reason) -> None:
+        self.refusals[db] = self.suspended[db] = reason
+        if reason in ("unknown", "revoked"):
+            del self.suspended[db]
 
     def take_replies(self) -> list[Message]:
         replies = self.join_messages + [Refuse(*refusal) for refusal in self.refusals.items()]

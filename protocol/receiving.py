@@ -46,6 +46,7 @@ class Receiving:
         self.progress_at: float | None = None
         #: The peer is no member yet, but has shown entries that would make it one.
         self.vouched = False
+        self._has_asked_since_vouching = False
         self._request = 0
         self._is_first = True
         self._is_fetching = False
@@ -58,6 +59,9 @@ class Receiving:
     def is_pulling(self) -> bool:
         return self.progress_at is not None
 
+    def vouch(self) -> None:
+        self.vouched, self._has_asked_since_vouching = True, False
+
     def on_tips(self, tips: Tips, now: float) -> None:
         self.latest = tips
         if not self.is_pulling:
@@ -65,7 +69,10 @@ class Receiving:
         self._heard[1:] = [_Heard(tips, now, tips.tips)]
 
     def on_probe(self, probe: Probe) -> None:
-        if self.is_pulling and probe.request == self._request:
+        if not self.is_pulling:
+            # The request crossed a refusal. Unless told, the peer waits for our answer for ever.
+            self._owes_halt = True
+        elif probe.request == self._request:
             self._probe = probe
 
     def on_done(self, done: Done) -> bool:
@@ -73,7 +80,7 @@ class Receiving:
         if not self.is_pulling or done.request != self._request:
             return False
         self.progress_at = None
-        self.vouched = self.vouched and self._is_fetching
+        self.vouched = self.vouched and (self._is_fetching or not self._has_asked_since_vouching)
         return not self._is_fetching
 
     def on_storage_failure(self, now: float) -> None:
@@ -133,6 +140,7 @@ class Receiving:
             return Fetch(self._db, number, gap)
         for heard in self._heard:
             heard.asked_for = True
+        self._has_asked_since_vouching = True
         if self.latest is None:
             return Want(self._db, number, [], exact=False)
         # Each signer's latest entry helps where the peer does not know our tips.

@@ -43,6 +43,7 @@ class Session:
         self._announced: tuple[int, bool, int, int] | None = None
         self._announce_from = 0.0
         self._shown = 0
+        self._waiting_since: float | None = None
         #: When to poll again, even if nothing happens meanwhile.
         self.deadline = NEVER
 
@@ -130,6 +131,16 @@ class Session:
             elif self.refusal in ("unknown", "revoked"):
                 yield from self._show()
         yield from self._request(graph, now)
+        if self.topic.sponsor:
+            self._end_hopeless_join()
+
+    def _end_hopeless_join(self) -> None:
+        """The inviter is gone with its grant, but another has made us a member and we have all."""
+        topic = self.topic
+        if any(other.device == topic.sponsor and other.is_open for other in topic.sessions):
+            return
+        if self.is_in_step and topic.admits(topic.engine.key.id):
+            topic.end_joining()
 
     def _others(self) -> int:
         return sum(other is not self and other.is_open for other in self.topic.sessions)
@@ -158,11 +169,15 @@ class Session:
         topic = self.topic
         due = self.receiving.due(topic.brought_at if self._others() else None)
         if due is None:
+            self._waiting_since = None
             return
-        due = max(due, topic.source_free_at())
+        if self._waiting_since is None:
+            self._waiting_since = now
+        due = max(due, topic.turn_at(self._waiting_since))
         if now < due:
             self.deadline = min(self.deadline, due)
         else:
+            self._waiting_since = None
             yield self.receiving.request(
                 graph, next(topic.requests), topic.waiting.sent_by(self), now
             )

@@ -5,8 +5,7 @@ sends what `poll` gives: when `wake` asks, and at the link's `deadline`. Every c
 engine's lock. `PeerError` is the peer's fault and ends its connection.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 
 from msgspec import Struct
 
@@ -15,8 +14,8 @@ from plait.core.entry import Entry
 from plait.core.errors import InvalidEntryError, StorageError
 from plait.protocol import messages as m
 from plait.protocol.frames import unpack_entries
-from plait.protocol.joining import Joining
-from plait.protocol.link import Link
+from plait.protocol.joining import MAX_OFFERS_FROM_ONE, Joining
+from plait.protocol.link import Link, Shown
 from plait.protocol.messages import PeerError
 from plait.protocol.session import NEVER, Session
 from plait.protocol.topic import Topic
@@ -71,11 +70,16 @@ class Sync:
 
     def changed(self, dbs: set[bytes]) -> None:
         """Call after a batch has changed, added or removed these databases, or paused them."""
-        for db in dbs - self.engine.numbers.keys():
-            self._topics.pop(db, None)
+        # Not only among `dbs`: a removal that seemed to fail can take effect with a later batch.
+        for db in [db for db in self._topics if db not in self.engine.numbers]:
+            del self._topics[db]
             for link in self.links:
                 if db in link.sessions:
                     self._end(link, db, "unknown")
+                elif db in link.suspended:
+                    link.refuse(db, "unknown")
+                if db in link.shown:
+                    link.shown[db].judged_with = 0
         for link in self.links:
             self.wake(link)
 
@@ -84,7 +88,7 @@ class Sync:
         session.topic.sessions.remove(session)
         session.topic.waiting.forget(session)
         if reason:
-            link.refusals[db] = reason
+            link.refuse(db, reason)
         self._wake_topic(db)
 
     def _wake_topic(self, db: bytes) -> None:
@@ -105,13 +109,30 @@ class Sync:
         """The session as the roles stand now: every use of one goes through here."""
         session, reason = link.sessions.get(db), self._reason(link, db)
         if reason is None:
+            link.suspended.pop(db, None)
+            link.shown.pop(db, None)
             session = session or self._start(link, db)
             if not session.is_member:
                 session.become_member()
-        elif session and (session.is_member or session.topic.paused):
+            return session
+        if session and (session.is_member or session.topic.paused):
             self._end(link, db, reason)
-            return None
-        return session
+        elif link.suspended.get(db, reason) != reason:
+            link.refuse(db, reason)
+        if db in link.shown and db in self.engine.numbers and db not in link.unreadable:
+            self._judge(link, self.topic(db), reason)
+        return link.sessions.get(db)
+
+    def _judge(self, link: Link, topic: Topic, reason: m.Reason) -> None:
+        """Ask a refused device for its entries if what it has shown would admit it."""
+        db, shown, held = topic.db, link.shown[topic.db], len(topic.replica.settings_seqs)
+        if topic.paused or shown.judged_with == held:
+            return
+        if would_admit(topic.replica, link.device, shown.settings):
+            (link.sessions.get(db) or self._start(link, db)).receiving.vouch()
+        elif db in link.sessions:
+            self._end(link, db, reason)
+        shown.judged_with = held
 
     def _start(self, link: Link, db: bytes) -> Session:
         topic = self.topic(db)
@@ -129,21 +150,34 @@ class Sync:
                 self._receive(link, message, now)
         except StorageError as error:
             link.report(error)
-            if session := link.sessions.get(message.db):
+            session = link.sessions.get(message.db)
+            if session and isinstance(message, Batch | m.Entries):
                 session.receiving.on_storage_failure(now)
+            else:
+                # The message is lost, so both ends must start afresh.
+                self._give_up(link, message.db, now)
+                if isinstance(message, m.Tips) and not session:
+                    link.refuse(message.db, link.suspended.get(message.db, "unknown"))
         self.wake(link)
+
+    def _give_up(self, link: Link, db: bytes, now: float) -> None:
+        link.unreadable[db] = now + _RETRY_UNREADABLE_S
+        if session := link.sessions.get(db):
+            self._end(link, db, "unreadable" if session.is_member else "unknown")
 
     def _receive(self, link: Link, message: m.DbMessage | Batch, now: float) -> None:
         db = message.db
-        session = self.session(link, db)
-        if isinstance(message, m.Show) and not (session and session.is_member):
+        if isinstance(message, m.Show):
             self._on_show(link, message)
-        elif isinstance(message, m.Tips) and not (session and session.is_member):
+        elif isinstance(message, m.Tips | m.Refuse):
+            link.shown.pop(db, None)
+        session = self.session(link, db)
+        if isinstance(message, m.Tips) and not (session and session.is_member):
             if len(link.refusals) >= _MAX_REFUSALS:
                 raise PeerError(f"it has named over {_MAX_REFUSALS} databases that we do not share")
             if session:
                 self._end(link, db)
-            link.refusals[db] = self._reason(link, db) or "unknown"
+            link.refuse(db, self._reason(link, db) or "unknown")
         elif session is None:
             return
         elif isinstance(message, Batch | m.Entries):
@@ -158,25 +192,25 @@ class Sync:
                 self._wake_topic(db)
 
     def _on_show(self, link: Link, show: m.Show) -> None:
+        link.shown[show.db] = Shown(show.settings)
         if show.db not in self.engine.numbers:
             self.joining.on_offer(link, show)
-            return
-        topic = self.topic(show.db)
-        # An error would tell a stranger that we hold the database.
-        with suppress(PeerError):
-            is_refused = not topic.paused and not topic.admits(link.device)
-            if is_refused and would_admit(topic.replica, link.device, show.settings):
-                session = link.sessions.get(show.db) or self._start(link, show.db)
-                session.receiving.vouched = True
+            offered = [db for db in link.shown if db not in self.engine.numbers]
+            if len(offered) > MAX_OFFERS_FROM_ONE:
+                del link.shown[offered[0]]
 
     def poll(self, link: Link, now: float) -> list[m.Message]:
         """What to send now: at most one batch of entries for each database."""
         link.unreadable = {db: at for db, at in link.unreadable.items() if at > now}
-        sessions = []
+        sessions, is_paused_member = [], False
         for db in list(self.engine.numbers):
-            with suppress(StorageError):
+            try:
                 if session := self.session(link, db):
                     sessions.append(session)
+                elif self._topics[db].paused:
+                    is_paused_member |= self._topics[db].admits(link.device)
+            except StorageError:
+                self._give_up(link, db, now)
         out = link.take_replies()
         size_bytes, link.deadline = 0, NEVER
         # Databases take turns at going first, since a large entry ends the poll.
@@ -185,30 +219,25 @@ class Sync:
             if size_bytes > _POLL_BYTES:
                 link.deadline = now
                 break
-            for message in self._poll_session(
-                link, sessions[(index + link.turn) % len(sessions)], now
-            ):
+            session = sessions[(index + link.turn) % len(sessions)]
+            for message in self._poll_session(link, session, now):
                 out.append(message)
                 link.counts.round_trips += isinstance(message, m.Want | m.Fetch | m.Probe | m.Held)
                 size_bytes += len(message.packed) if isinstance(message, m.Entries) else 0
         link.deadline = min([link.deadline, *link.unreadable.values()])
         link.is_trusted = (
             bool(link.joins)
-            or any(
-                session.is_member or session.receiving.vouched for session in link.sessions.values()
-            )
-            or any(topic.paused and topic.admits(link.device) for topic in self.topics())
+            or is_paused_member
+            or any(each.is_member or each.receiving.vouched for each in link.sessions.values())
         )
         return out
 
-    def _poll_session(self, link: Link, session: Session, now: float) -> Iterator[m.Message]:
-        db = session.topic.db
+    def _poll_session(self, link: Link, session: Session, now: float) -> list[m.Message]:
         try:
-            yield from session.poll(now)
+            messages = list(session.poll(now))
         except StorageError as error:
             link.report(error)
-            link.unreadable[db] = now + _RETRY_UNREADABLE_S
-            self._end(link, db)
-            yield m.Refuse(db, "unreadable" if session.is_member else "unknown")
-        else:
-            link.deadline = min(link.deadline, session.deadline)
+            self._give_up(link, session.topic.db, now)
+            return link.take_replies()
+        link.deadline = min(link.deadline, session.deadline)
+        return messages

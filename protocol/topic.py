@@ -1,14 +1,15 @@
 """What all the sessions of one database share."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from heapq import nlargest
 from itertools import count
 from typing import TYPE_CHECKING
 
 from plait.core.engine import Engine
 from plait.core.entry import Entry
-from plait.core.errors import InvalidEntryError, MissingParentError
+from plait.core.errors import InvalidEntryError, MissingParentError, StorageError
 from plait.core.grants import NO_ROLE, READ
 from plait.core.graph import Node
 from plait.core.replica import Replica
@@ -21,8 +22,12 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("plait")
 
+# A peer that keeps getting asked and never delivers holds the others back for no longer than this.
+_LONGEST_WAIT_S = 3 * STALLED_S
+
 _PAUSED = b"paused"
 _JOINING = b"joining"  # the inviter's ID, then the ID of the entry with our grant
+_SPONSORED = b"sponsored"  # how many entries we held when all of them had come from the inviter
 _REVOKED = b"revoked"  # who said so, then how many `_settings` entries we held
 
 
@@ -38,12 +43,24 @@ class Topic:
         #: A peer brought entries signed with our key, though we had not just joined or repaired.
         self.met_own_entries = False
         self.expects_own_entries = False
-        self._notes = {name: engine.note(db, name) for name in (_PAUSED, _JOINING, _REVOKED)}
+        names = _PAUSED, _JOINING, _SPONSORED, _REVOKED
+        self._notes = {name: engine.note(db, name) for name in names}
         self._summary: tuple[int, list[bytes], bytes] = (0, [], b"")
 
     @property
     def replica(self) -> Replica:
         return self.engine.replica(self.db)
+
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """A batch that may set notes. If it fails, they are as before in memory too."""
+        before = self._notes.copy()
+        try:
+            with self.engine.batch():
+                yield
+        except BaseException:
+            self._notes = before
+            raise
 
     def _set_note(self, name: bytes, value: bytes | None) -> None:
         self.engine.set_note(self.db, name, value)
@@ -63,8 +80,23 @@ class Topic:
         return note[:32] if note and note[32:] not in self.replica.access.index_of else None
 
     def set_joining(self, sponsor: bytes, grant: bytes) -> None:
-        self._set_note(_JOINING, sponsor + grant)
+        with self.batch():
+            has_given_all = self.replica.graph.count == 1 or self._has_given_all(sponsor)
+            self._set_note(_JOINING, sponsor + grant)
+            self._set_note(_SPONSORED, self._count() if has_given_all else None)
         self.expects_own_entries = True
+
+    def end_joining(self) -> None:
+        """Stop waiting for a grant that may never come. A failed write only matters at a start."""
+        with suppress(StorageError):
+            self._set_note(_JOINING, None)
+        self._notes[_JOINING] = None
+
+    def _count(self) -> bytes:
+        return self.replica.graph.count.to_bytes(8)
+
+    def _has_given_all(self, device: bytes) -> bool:
+        return device == self.sponsor and self._notes[_SPONSORED] == self._count()
 
     @property
     def revoked_by(self) -> bytes | None:
@@ -80,8 +112,11 @@ class Topic:
             )
 
     def admits(self, device: bytes) -> bool:
+        """An inviter whose own grant has not arrived is taken at its word, but only while it can
+        learn nothing by that: anybody who has seen the root can pose as one.
+        """
         rank = self.replica.access.rank_now(device)
-        return rank <= READ or (rank == NO_ROLE and device == self.sponsor)
+        return rank <= READ or (rank == NO_ROLE and self._has_given_all(device))
 
     def summary(self) -> tuple[list[bytes], bytes]:
         """The tips to announce, and the digest of all tips."""
@@ -91,10 +126,11 @@ class Topic:
             self._summary = graph.count, ids[:MAX_IDS], tips_digest_of(ids)
         return self._summary[1:]
 
-    def source_free_at(self) -> float:
+    def turn_at(self, waiting_since: float) -> float:
         """From when another peer may be asked. Asking one at a time downloads the history once."""
         times = (session.receiving.progress_at for session in self.sessions)
-        return max((at + STALLED_S for at in times if at is not None), default=float("-inf"))
+        free_at = max((at + STALLED_S for at in times if at is not None), default=float("-inf"))
+        return min(free_at, max(waiting_since, self.brought_at) + _LONGEST_WAIT_S)
 
     def admit(self, entries: Iterable[Entry], sender: "Session", now: float) -> int:
         """Store what passes the gate in one batch, and return how many were here already.
@@ -104,13 +140,16 @@ class Topic:
         engine = self.engine
         admitted: list[tuple[Node, Session]] = []
         duplicates, refusal = 0, None
-        with engine.batch():
+        with self.batch():
+            has_given_all = self._has_given_all(sender.device)
             for entry in entries:
                 try:
                     duplicates += not self._admit_one(entry, sender, admitted)
                 except InvalidEntryError as error:
                     refusal = PeerError(f"entry {entry.id.hex()[:16]} was refused: {error}")
                     break
+            if has_given_all and admitted and all(by is sender for _, by in admitted):
+                self._set_note(_SPONSORED, self._count())
         if admitted:
             self.brought_at = now
             if sender.receiving.is_pulling:

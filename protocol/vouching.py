@@ -11,6 +11,7 @@ from plait.core.errors import InvalidError
 from plait.core.grants import READ, grants_in
 from plait.core.replica import Replica
 from plait.protocol.frames import MAX_BATCH_ENTRIES, pack_entries, unpack_entries
+from plait.protocol.messages import PeerError
 
 # About four hundred grants, and within a small frame even if nothing compresses.
 MAX_SHOWN_BYTES = 200 * 1024
@@ -33,9 +34,8 @@ def would_admit(replica: Replica, device: bytes, packed: bytes) -> bool:
     Nothing about them is reported to the sender, which must not learn that we hold the database.
     """
     access = Access(replica.access.entries)
-    for raw in unpack_entries(packed, MAX_SHOWN_BYTES):
-        try:
-            entry = Entry(raw)
+    try:
+        for entry in map(Entry, unpack_entries(packed, MAX_SHOWN_BYTES)):
             is_new = entry.tag == replica.id and entry.id not in access.index_of
             if not (is_new and entry.settings and entry.identity in access.grants_to):
                 continue
@@ -43,8 +43,12 @@ def would_admit(replica: Replica, device: bytes, packed: bytes) -> bool:
             if grants is not None and all(link in access.index_of for link in entry.settings):
                 check_signature(entry)
                 ancestors = access.closure(entry.settings)
-                access.check_valid(entry.identity, ancestors, grants)
                 access.append(SettingsEntry(entry.id, entry.identity, ancestors, grants))
-        except InvalidError:
+        if access.rank_now(device) > READ:
             return False
-    return access.rank_now(device) <= READ
+        # This works the roles out afresh for each entry, so a revoked key must not get this far.
+        for shown in access.entries[len(replica.access.entries) :]:
+            access.check_valid(shown.signer, shown.ancestors, shown.grants)
+    except (InvalidError, PeerError):
+        return False
+    return True
