@@ -7,6 +7,7 @@ from plait.core.cbor import TOMBSTONE
 from plait.core.crdts.interface import Op
 from plait.core.crdts.keyed import KeyedCrdt, Path
 from plait.core.errors import InvalidError
+from plait.core.values import check_value
 
 
 def _total(cell: Any) -> int:
@@ -28,7 +29,9 @@ class Counter(KeyedCrdt):
         if op.op == "delete":
             return TOMBSTONE
         self.check_change(op.value)
-        return op.value if op.op == "increment" else op.value - _total(cell)
+        change = op.value if op.op == "increment" else op.value - _total(cell)
+        check_value(_total(cell) + change, local=True)
+        return change
 
     def combine_changes(self, cell: Any, first: Any, second: Any) -> Any:
         # One change cannot both reset and add, so it adds the difference.

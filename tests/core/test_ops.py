@@ -228,6 +228,14 @@ def test_refusals_name_their_cause_and_leave_nothing(device):
     assert [delta.name for delta in Entry(list(device.db.entries())[-1]).payload] == ["prefs"]
 
 
+def test_a_counter_cannot_grow_past_what_apps_can_read(device):
+    step = Op("increment", "n", "k", 6 * 10**4299)
+    device.commit(step)
+    with pytest.raises(TooLargeError, match="4300 digits"):
+        device.commit(step)
+    assert device.state("n") == {"k": step.value}
+
+
 def test_a_transaction_is_one_entry_in_one_batch(device):
     before = device.probe.batches
     with device.db.transaction(note="why") as transaction:
