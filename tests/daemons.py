@@ -143,7 +143,7 @@ class Daemon:
 
 def wait_in_step(db, first, *others, timeout_s=60):
     wait_for(
-        lambda: all(other.tips(db) == first.tips(db) for other in others),
+        lambda: len({tuple(daemon.tips(db)) for daemon in (first, *others)}) == 1,
         timeout_s,
         f"the same tips in {db}",
     )
