@@ -4,6 +4,8 @@ An entry whose parents were lost cannot pass yet, but may be the only copy of a 
 a file of *orphans*, outside LevelDB, until peers have supplied the gap.
 """
 
+import errno
+import os
 import re
 import shutil
 import time
@@ -30,6 +32,7 @@ _ENTRY_KEY = re.compile(
 )
 _ORPHANS_FILE = "ORPHANS"
 _BATCH_ENTRIES = 200
+_SECTOR_BYTES = 4096
 
 
 class Repaired(NamedTuple):
@@ -43,14 +46,19 @@ def repair(folder: Path, key: DeviceKey) -> Repaired:
     refuse_newer(folder)
     copy, fresh = folder.with_name(f"{folder.name}.salvage"), _fresh(folder)
     try:
-        for leftover in copy, fresh:
-            shutil.rmtree(leftover, ignore_errors=True)
-        shutil.copytree(folder, copy)
-        with closing(Engine(LevelBackend(fresh), key)) as engine:
-            entries = chain(_entries_in(copy), Orphans(folder).entries())
-            orphans = Orphans(fresh).admit_or_keep(engine, entries)
-            kept = sum(replica.graph.count for replica in engine.readable())
-        shutil.rmtree(copy)
+        try:
+            for leftover in copy, fresh:
+                shutil.rmtree(leftover, ignore_errors=True)
+            _copy_what_reads(folder, copy)
+            with closing(Engine(LevelBackend(fresh), key)) as engine:
+                entries = chain(_entries_in(copy), Orphans(copy).entries())
+                orphans = Orphans(fresh).admit_or_keep(engine, entries)
+                kept = sum(replica.graph.count for replica in engine.readable())
+        except BaseException:
+            shutil.rmtree(fresh, ignore_errors=True)
+            raise
+        finally:
+            shutil.rmtree(copy, ignore_errors=True)
         stamp = time.strftime("%Y%m%d-%H%M%S")
         names = (folder.with_name(f"{folder.name}.damaged-{stamp}-{n}") for n in count(1))
         set_aside = folder.rename(next(name for name in names if not name.exists()))
@@ -58,6 +66,21 @@ def repair(folder: Path, key: DeviceKey) -> Repaired:
     except OSError as error:
         raise StorageError(f"the repair of {folder} failed: {error}") from None
     return Repaired(set_aside, kept, orphans)
+
+
+def _copy_what_reads(folder: Path, copy: Path) -> None:
+    """A sector that the disk cannot read becomes zeros, and costs only the entries in it."""
+    copy.mkdir(mode=0o700)
+    for file in filter(Path.is_file, folder.iterdir()):
+        with file.open("rb") as source, (copy / file.name).open("wb") as sink:
+            size_bytes = file.stat().st_size
+            for offset in range(0, size_bytes, _SECTOR_BYTES):
+                try:
+                    sink.write(os.pread(source.fileno(), _SECTOR_BYTES, offset))
+                except OSError as error:
+                    if error.errno != errno.EIO:
+                        raise
+                    sink.write(bytes(min(_SECTOR_BYTES, size_bytes - offset)))
 
 
 def _fresh(folder: Path) -> Path:

@@ -77,9 +77,9 @@ def assert_syncs(sender, receiver, value, db="notes"):
     wait_for(lambda: receiver.get(db, "probe", "k") == value, 60, f"{value!r} to arrive")
 
 
-def run_to_its_end(home, *flags):
+def run_to_its_end(home, *flags, prefix=()):
     """For a daemon that must refuse to start."""
-    command = [BIN / "plaitd", "--home", home, *LOOPBACK, *flags]
+    command = [*prefix, BIN / "plaitd", "--home", home, *LOOPBACK, *flags]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert "Traceback" not in done.stderr
     return done

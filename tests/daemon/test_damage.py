@@ -1,5 +1,6 @@
 """Stores whose files were altered, cut short or deleted while the daemon was down."""
 
+import errno
 import os
 import random
 import shutil
@@ -147,6 +148,20 @@ def test_a_manifest_that_lost_its_last_edit_costs_no_table(tmp_path):
         assert [replica.name for replica in engine.readable()] == ["notes"]
 
 
+def test_a_sector_that_cannot_be_read_costs_only_its_entries(crashed, tmp_path, monkeypatch):
+    original, key, _ = crashed
+    store, pread = shutil.copytree(original, tmp_path / "store"), os.pread
+
+    def failing(descriptor, size_bytes, offset):
+        if offset == 4096:
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        return pread(descriptor, size_bytes, offset)
+
+    monkeypatch.setattr(os, "pread", failing)
+    outcome = repair(store, key)
+    assert 80 < outcome.kept + outcome.orphans < 121
+
+
 def set_aside(daemon):
     [folder] = daemon.home.glob("store.damaged-*")
     return folder
@@ -209,7 +224,9 @@ def test_a_damaged_log_costs_only_the_entry_that_was_hit_and_a_backup_fills_the_
         refusal = run_to_its_end(laptop.home)
         assert refusal.returncode == 65 and "plaitd --repair" in refusal.stderr
     laptop.start("--repair")
-    assert "10 entries kept, and 10 more wait" in laptop.log
+    laptop.stop()
+    laptop.start("--repair")
+    assert laptop.log.count("10 entries kept, and 10 more wait") == 2
     assert laptop.call("entry.add", entries=backup) == {"added": 1}
     wait_for(lambda: contents(laptop) == old | new)
     wait_for(lambda: warnings(laptop) == [])

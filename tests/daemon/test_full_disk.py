@@ -19,6 +19,7 @@ from tests.daemon.scenes import (
     peer_of,
     put_all,
     restart,
+    run_to_its_end,
     warnings,
 )
 from tests.daemons import Rpc, RpcError, wait_for, wait_in_step
@@ -41,7 +42,7 @@ class SmallDisk:
             unavailable(f"this system forbids mounting: {self.holder.communicate()[1].decode()}")
         user = () if IS_ROOT else ("--user", "--preserve-credentials")
         self.prefix = (tool("nsenter"), f"--target={self.holder.pid}", *user, "--mount")
-        home = Path(f"/proc/{self.holder.pid}/root{daemon.home}")
+        self.home = home = Path(f"/proc/{self.holder.pid}/root{daemon.home}")
         self._filler = home / "filler"
         daemon.connect = lambda: Rpc(home / "control.sock")
         self.daemon = daemon.start(prefix=self.prefix)
@@ -154,3 +155,15 @@ def test_a_daemon_starts_on_a_full_disk_and_serves_readers_and_peers(disk, start
     assert warnings(small) == []
     assert_sound(small)
     assert not list(Path("/dev/shm").glob(f"{stand_in_prefix(small.home / 'store')}*"))
+
+
+def test_a_repair_without_room_changes_nothing_and_leaves_nothing(disk):
+    daemon, values = disk.daemon, {f"k{index}": noise(index) for index in range(30)}
+    daemon.call("db.create", name="notes")
+    put_all(daemon, values)
+    daemon.stop()
+    disk.fill(but_bytes=300_000)
+    refusal = run_to_its_end(daemon.home, "--repair", prefix=disk.prefix)
+    assert refusal.returncode == 1 and "No space left on device" in refusal.stderr
+    assert [folder.name for folder in disk.home.glob("store*")] == ["store"]
+    assert contents(daemon.start(prefix=disk.prefix)) == values

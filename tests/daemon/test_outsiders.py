@@ -198,3 +198,21 @@ def test_nothing_crosses_the_network_in_the_clear(laptop, start, link):
     ids = bytes.fromhex(laptop.id), bytes.fromhex(phone.id)
     for secret in b"notes", b"laptop", laptop.db, parse_ticket(ticket).secret, *ids:
         assert secret not in path.carried
+
+
+def test_somebody_who_has_the_root_gains_nothing_by_posing_as_the_inviter(laptop, start):
+    phone = start("phone")
+    laptop.call("member.set", db="notes", device=phone.id, role="write")
+    with MockPeer(phone, name="laptop").prove() as poser:
+        poser.send("show", laptop.db, "notes", "write", b"")
+        poser.answers()
+        phone.rpc.send("offer.accept", db="notes")
+        poser.until("join")
+        poser.send("joined", laptop.db, raw_entries(laptop)[0], os.urandom(32), "notes")
+        phone.rpc.result()
+        phone.call("peer.add", address=laptop.address)
+        wait_in_step("notes", laptop, phone)
+        ask_for_everything(poser, laptop.db, entry_ids(laptop))
+        assert "entries" not in [message[0] for message in poser.heard]
+        assert all(message[2] == [laptop.db] for message in poser.heard if message[0] == "tips")
+    phone.put("notes", "s", "k", "its own grant has come")

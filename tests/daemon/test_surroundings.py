@@ -4,6 +4,9 @@ import os
 import shutil
 import signal
 import socket
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
 
 import pytest
 
@@ -18,9 +21,37 @@ from tests.daemon.scenes import (
     restart,
     warnings,
 )
-from tests.daemons import wait_for, wait_in_step
+from tests.daemons import Daemon, wait_for, wait_in_step
 
 link = links.link
+
+
+def pair_through(path, laptop, phone):
+    """The phone has no address for the laptop but the link's."""
+    laptop.call("db.create", name="notes")
+    phone.call("join", ticket=path.reroute(laptop.call("invite", db="notes")["ticket"]))
+    wait_in_step("notes", laptop, phone)
+    return laptop, phone, path
+
+
+@pytest.fixture
+def linked(start, link):
+    laptop = start("laptop")
+    return pair_through(link(laptop), laptop, start("phone"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def asleep():
+    """A phone that is frozen while its link dies. It sleeps through the other tests."""
+    with tempfile.TemporaryDirectory(prefix="plait-") as folder, ExitStack() as stack:
+        laptop, phone = (Daemon(Path(folder, name), name) for name in ("laptop", "phone"))
+        for daemon in laptop, phone:
+            stack.callback(daemon.start().stop, signal.SIGKILL)
+        path = stack.enter_context(closing(links.Link(laptop)))
+        pair_through(path, laptop, phone)
+        phone.process.send_signal(signal.SIGSTOP)
+        path.stall()
+        yield laptop, phone
 
 
 def test_a_home_restored_from_an_old_copy_keeps_both_branches(start):
@@ -61,17 +92,6 @@ def test_a_clone_is_reported_and_both_keep_their_writes(start, new_daemon):
     assert_syncs(clone, phone, 1)
 
 
-@pytest.fixture
-def linked(start, link):
-    """The phone reaches the laptop through a link, and the laptop cannot dial the phone."""
-    laptop, phone = start("laptop"), start("phone")
-    laptop.call("db.create", name="notes")
-    path = link(laptop)
-    phone.call("join", ticket=path.reroute(laptop.call("invite", db="notes")["ticket"]))
-    wait_in_step("notes", laptop, phone)
-    return laptop, phone, path
-
-
 def test_a_restart_behind_a_dead_link_is_no_clone(linked):
     laptop, phone, path = linked
     wait_for(lambda: laptop.id in (phone.home / "peers.json").read_text())
@@ -99,19 +119,6 @@ def test_a_second_address_takes_over_from_a_link_that_is_silent_at_both_ends(lin
     laptop.put("notes", "s", "k", 1)
     phone.call("peer.add", address=laptop.address)
     wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
-
-
-def test_a_device_that_wakes_finds_its_link_dead_and_dials_again(linked):
-    laptop, phone, path = linked
-    phone.process.send_signal(signal.SIGSTOP)
-    path.stall()
-    laptop.put("notes", "s", "k", 1)
-    wait_for(lambda: not peer_of(laptop, phone.id)["connected"], 40)
-    assert "disconnected from 'phone': it has stopped answering" in laptop.log
-    phone.process.send_signal(signal.SIGCONT)
-    wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
-    assert_syncs(phone, laptop, 1)
-    assert warnings(laptop) == warnings(phone) == []
 
 
 def test_a_silent_static_peer_listed_first_delays_nobody(start):
@@ -163,3 +170,15 @@ def test_clocks_at_1970_and_2099_change_nothing_but_the_times_shown(start, tmp_p
         rpc.call("watch", db="past", since=cursor)
         assert rpc.read()["params"]["key"] == "later"
     wait_in_step("past", past, future)
+
+
+def test_a_silent_link_is_given_up_and_a_device_that_wakes_dials_again(asleep):
+    laptop, phone = asleep
+    laptop.put("notes", "s", "k", 1)
+    wait_for(lambda: "disconnected from 'phone': it has stopped answering" in laptop.log, 60)
+    assert not peer_of(laptop, phone.id)["connected"]
+    phone.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
+    assert_syncs(phone, laptop, 1)
+    assert warnings(laptop) == warnings(phone) == []
+    assert "Traceback" not in laptop.log + phone.log
