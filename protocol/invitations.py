@@ -8,7 +8,7 @@ from msgspec import Struct, msgpack
 
 from plait.core import members
 from plait.core.engine import Engine
-from plait.core.errors import ForbiddenError, InvalidError, TooLargeError
+from plait.core.errors import ForbiddenError, InvalidError, StorageError, TooLargeError
 from plait.core.grants import READ, role_name
 from plait.core.replica import Replica
 from plait.protocol.messages import Denied, Joined
@@ -75,14 +75,22 @@ def redeem(engine: Engine, db: bytes, device: bytes, name: str, secret: bytes) -
     """A device that is a member needs no ticket, which lets it repeat a join that was cut off."""
     if db not in engine.numbers:
         return Denied(db, _UNKNOWN)
-    shown = sha256(secret).digest()
-    found = [each for each in _stored(engine, db) if hmac.compare_digest(each.secret_hash, shown)]
-    problem = _spend(engine, db, found[0], device, name) if found else _UNKNOWN
-    replica = engine.replica(db)
-    if replica.access.rank_now(device) > READ:
-        return Denied(db, problem)
-    latest_grant = replica.access.grants_to[device][-1][0]
-    return Joined(db, replica.graph.raw(1), replica.access.entries[latest_grant].id)
+    shown, found = sha256(secret).digest(), []
+    try:
+        stored = _stored(engine, db)
+        found = [each for each in stored if hmac.compare_digest(each.secret_hash, shown)]
+        problem = _spend(engine, db, found[0], device, name) if found else _UNKNOWN
+        replica = engine.replica(db)
+        if replica.access.rank_now(device) > READ:
+            return Denied(db, problem)
+        latest_grant = replica.access.grants_to[device][-1][0]
+        grant = replica.access.entries[latest_grant].id
+        return Joined(db, replica.graph.raw(1), grant, replica.name[:255])
+    except StorageError:
+        # Without a ticket, word of the failure would be word that we hold the database.
+        if found:
+            raise
+        return Denied(db, _UNKNOWN)
 
 
 def _spend(engine: Engine, db: bytes, invitation: Invitation, device: bytes, name: str) -> str:

@@ -96,7 +96,7 @@ class Joining:
         is_held = joined.db in self._engine.numbers
         with self._topic(joined.db).batch() if is_held else self._engine.batch():
             self._engine.admit(root)
-            self._topic(joined.db).set_joining(link.device, joined.grant)
+            self._topic(joined.db).set_joining(link.device, joined.grant, joined.name)
         self.lost.discard(joined.db)
         for key in [key for key in self._offers if key[0] == joined.db]:
             del self._offers[key]

@@ -151,6 +151,8 @@ class Join(DbMessage):
 class Joined(DbMessage):
     root: bytes
     grant: Id
+    #: The database's present name. The root has only its first.
+    name: Name
 
 
 class Denied(DbMessage):

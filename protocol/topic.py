@@ -26,7 +26,7 @@ log = logging.getLogger("plait")
 _LONGEST_WAIT_S = 3 * STALLED_S
 
 _PAUSED = b"paused"
-_JOINING = b"joining"  # the inviter's ID, then the ID of the entry with our grant
+_JOINING = b"joining"  # the inviter's ID, the ID of the entry with our grant, the database's name
 _SPONSORED = b"sponsored"  # how many entries we held when all of them had come from the inviter
 _REVOKED = b"revoked"  # who said so, then how many `_settings` entries we held
 
@@ -77,12 +77,18 @@ class Topic:
     def sponsor(self) -> bytes | None:
         """The inviter, until the history has brought our grant."""
         note = self._notes[_JOINING]
-        return note[:32] if note and note[32:] not in self.replica.access.index_of else None
+        return note[:32] if note and note[32:64] not in self.replica.access.index_of else None
 
-    def set_joining(self, sponsor: bytes, grant: bytes) -> None:
+    @property
+    def joining_name(self) -> str | None:
+        """What the inviter calls the database, while the history that names it is on its way."""
+        note = self._notes[_JOINING]
+        return note[64:].decode() if note and self.sponsor else None
+
+    def set_joining(self, sponsor: bytes, grant: bytes, name: str) -> None:
         with self.batch():
             has_given_all = self.replica.graph.count == 1 or self._has_given_all(sponsor)
-            self._set_note(_JOINING, sponsor + grant)
+            self._set_note(_JOINING, sponsor + grant + name.encode())
             self._set_note(_SPONSORED, self._count() if has_given_all else None)
         self.expects_own_entries = True
 
