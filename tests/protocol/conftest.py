@@ -1,0 +1,8 @@
+import pytest
+
+from tests.simulation.network import Network
+
+
+@pytest.fixture
+def net():
+    return Network()
