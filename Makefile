@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: bench demo run test test-ui test-wheel test-install lint types
+.PHONY: bench demo fuzz run simulate test test-ui test-wheel test-install lint types
 
 $(READY): pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("plait needs Python 3.11 or later: run make with PYTHON=python3.11")'
@@ -35,6 +35,15 @@ test-install: $(READY)
 # ARGS can choose parts and sizes: ARGS="growth --million". See ARGS=--help.
 bench: $(READY)
 	$(BIN)/python -m tests.bench $(ARGS)
+
+# 5,000 seeds on all cores. ARGS="--replay 17" prints one seed's events; see ARGS=--help.
+simulate: $(READY)
+	$(BIN)/python -m tests.simulation $(ARGS)
+
+# Coverage-guided fuzzing of each decoder, 30 s each or ARGS="--seconds 600".
+fuzz: $(READY)
+	$(BIN)/pip install --quiet 'atheris>=3'
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -63,7 +63,7 @@ def test_a_full_disk_halts_the_sender_and_the_transfer_resumes_with_room(net):
     b.disk.is_full = True
     end = net.connect(b, a)
     net.run(9)
-    assert 1 < len(sent(end, m.Halt)) <= len(sent(end, m.Want)) <= 5
+    assert 1 < len(sent(end, m.Halt)) == len(sent(end, m.Want)) <= 5
     assert "full" in end.link.problem
     b.disk.mend()
     net.settle()

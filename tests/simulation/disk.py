@@ -17,6 +17,7 @@ class Disk(MemoryBackend):
         #: A write that was reported as failed but reached the log, as after a failed fsync.
         self._in_doubt = None
         self.is_full = False
+        self.doubt_rate = 0.0
         self.read_failure_rate = 0.0
         #: The power goes in the middle of the write that takes this to zero.
         self.writes_until_power_cut = None
@@ -28,7 +29,7 @@ class Disk(MemoryBackend):
 
     def write(self, writes):
         if self.is_full:
-            if self._rng.random() < 0.3:
+            if self._rng.random() < self.doubt_rate:
                 self._in_doubt = dict(writes)
             raise StorageError("the disk refused (it is full)")
         self._undo.append({key: self._values.get(key) for key in writes})

@@ -343,7 +343,7 @@ class Story(Network):
 
     def fail_disk(self, host):
         if self.rng.random() < 0.6:
-            host.disk.is_full = True
+            host.disk.is_full, host.disk.doubt_rate = True, 0.3
         else:
             host.disk.read_failure_rate = 0.1
         self.totals["disk failures"] += 1
