@@ -111,18 +111,25 @@ def ops_to_keep(replica: Replica, store: Store, key: str, chosen: Node) -> list[
     contested = _contested(replica, store, key)
     kept: dict[Path, Node] = {(): chosen}
     if any(side.seq == chosen.seq for sides in contested.values() for side in sides):
+        # Where the side is an earlier write of the same branch, `chosen` has built on it.
         kept = {
-            path: side
+            path: side if side.has(chosen) else chosen
             for path, sides in sorted(contested.items())
             for side in reversed(sides)
             if side.has(chosen) or chosen.has(side)
         }
-    ops = []
+    written: dict[Path, Any] = {}
     for path, node in kept.items():
-        if not any(path[:length] in kept for length in range(len(path))):
-            value = descend(folds.value_after(store, key, node), path)
-            if value is TOMBSTONE:
-                ops.append(Op("delete", store.name, key, type=store.type, path=path))
-            else:
-                ops.append(Op("put", store.name, key, value, store.type, path))
-    return ops
+        value = descend(folds.value_after(store, key, node), path)
+        outer = next((at for at in reversed(written) if path[: len(at)] == at), None)
+        # An outer side brings its fields along, but what was chosen must come back as it was shown.
+        if outer is None or (
+            node.seq == chosen.seq and not same(value, descend(written[outer], path[len(outer) :]))
+        ):
+            written[path] = value
+    return [
+        Op("delete", store.name, key, type=store.type, path=path)
+        if value is TOMBSTONE
+        else Op("put", store.name, key, value, store.type, path)
+        for path, value in written.items()
+    ]

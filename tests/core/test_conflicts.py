@@ -3,7 +3,7 @@
 from random import Random
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 
 from plait.core import InvalidError, Op
 from plait.core.conflicts import ops_to_keep
@@ -110,6 +110,17 @@ def test_keeping_a_side_leaves_the_fields_that_merged(model, new_device):
     assert device.state("d") == {"k": {"a": 2, "b": 2, "right": 2}}
 
 
+def test_keeping_a_field_inside_a_contested_replacement(model, new_device):
+    replaced, _ = apart(model, DOC, replacing({"a": 1}), {"b": 2})
+    chosen = model.write(A, [replaced], {DOC: {"k": {"b": 1}}})
+    device = new_device()
+    assert [path for path, _ in shown(device)] == [[], ["b"]]
+    keep(device, DOC, chosen)
+    assert device.state("d") == {"k": {"a": 1, "b": 1}}
+
+
+@example(116)
+@example(348)
 @given(seeds)
 def test_every_side_that_is_shown_can_be_kept(seed):
     chance, model = Random(seed), team()

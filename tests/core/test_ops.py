@@ -1,6 +1,5 @@
 """Transactions: what each op does, what comes back, and what is refused."""
 
-import copy
 from random import Random
 
 import pytest
@@ -19,7 +18,7 @@ from plait.core.snapshot import Snapshot
 from tests.core.devices import A, B, Device, exact, team
 from tests.core.histories import costly, seeds
 from tests.core.test_deltas import nested
-from tests.model import Model, encode, set_order
+from tests.model import Model, decode, encode, set_order
 
 TYPES = ("kv", "doc", "table", "counter", "set")
 MEMBERS = (None, False, True, 1, 1.0, -2, "a", "B", [], {"a": 1})
@@ -68,7 +67,7 @@ def apply_plainly(store, op):
                 raise TypeError
             store[step] = {}
         store = store[step]
-    value = copy.deepcopy(op.value)
+    value = None if op.op == "delete" else decode(encode(op.value))
     if op.op == "delete":
         store.pop(key, None)
     elif op.op == "remove":
