@@ -72,11 +72,11 @@ class Judge:
             is_inviter = host.sync.topic(self.db).sponsor == peer.id
         # A newcomer cannot know yet that its inviter is a member, and has nothing to give away.
         assert peer.id in self.counted_by(host) or (
-            is_inviter and self.held_by(host) <= self._given[peer.id, host]
+            is_inviter and self.held_by(host) <= self._given[peer.id, host.id]
         ), f"{host} sent `{type(message).__name__}` to {peer}, which it does not count as a member"
 
     def note_given(self, peer, host, message):
-        given = self._given.setdefault((peer.id, host), {self.db})
+        given = self._given.setdefault((peer.id, host.id), {self.db})
         if isinstance(message, m.Entries):
             given.update(map(id_of, unpack_entries(message.packed)))
 
@@ -104,8 +104,8 @@ class Judge:
             assert host.id not in together, f"{host} could show {peer} that it is a member"
             return
         assert host.tips(self.db) == peer.tips(self.db), f"{end} is quiet, but the tips differ"
-        session = end.link.sessions[self.db]
-        assert session.is_in_step, f"{end} does not know that it is in step"
+        session = end.link.sessions.get(self.db)
+        assert session and session.is_in_step, f"{end} does not know that it is in step"
         is_busy = session.sending.is_busy(host.engine.replica(self.db).graph)
         assert not is_busy and not session.receiving.is_pulling, f"{end} waits for ever"
 
@@ -113,7 +113,9 @@ class Judge:
         held = self.held_by(members[0])
         for host in members:
             assert self.held_by(host) == held, f"{host} and {members[0]} hold different entries"
-            assert host.sync.topic(self.db).sponsor is None, f"{host} is still joining"
+            # With no other member to ask, a device cannot tell that its grant will never come.
+            is_joining = host.sync.topic(self.db).sponsor and len(members) > 1
+            assert not is_joining, f"{host} is still joining"
 
     def check_states(self, hosts, rng):
         """Members or not, each has the plain fold of what it holds."""

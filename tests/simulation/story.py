@@ -44,6 +44,7 @@ _WEIGHTS = {
     "send_invalid": 1,
     "lie": 0.5,
 }
+_INTERRUPTIONS = ["blink", "blink", "blink", "commit", "grant", "revoke", "fail_disk", "crash"]
 #: Limits that a short story would never reach, each with the small value that some seeds use.
 _SMALL_LIMITS = [
     {"plait.protocol.sending.BATCH_ENTRIES": 2},
@@ -95,6 +96,7 @@ class Story(Network):
         self.side = {}
         self.is_stormy = True
         self.slowness_s = rng.choice([0.001, 0.02, 0.2])
+        self.spite = rng.choice([0, 0.1, 0.25])
         self.pace_s = rng.choice([0.005, 0.05, 0.5])
 
     def tell(self):
@@ -180,6 +182,15 @@ class Story(Network):
             self._note(f"    {end} sends {_describe(message)}")
         if reveals(message):
             self.judge.check_told(end.host, end.peer, message)
+        # Faults at random times would seldom land in the middle of a conversation.
+        is_asking = isinstance(message, m.Want | m.Probe | m.Fetch | m.Show | m.Join)
+        if self.is_stormy and is_asking and self.rng.random() < self.spite:
+            action, host = self.rng.choice(_INTERRUPTIONS), self.rng.choice([end.host, end.peer])
+            self.after(self.rng.random() * end.delay_s, self._interrupt, action, host)
+
+    def _interrupt(self, action, host):
+        if self.is_stormy:
+            self._act(action, host)
 
     def on_arrival(self, end, message):
         if self.trace:
@@ -288,7 +299,10 @@ class Story(Network):
         host.sync.joining.join(end.link, self.db, secret, done)
         end.wake()
 
-    def pause(self, host):
+    def blink(self, host):
+        self.pause(host, self.slowness_s / 4)
+
+    def pause(self, host, longest_s=None):
         def resume():
             if host.is_up and host.holds(self.db):
                 self._note(f"{host}: resume")
@@ -297,7 +311,7 @@ class Story(Network):
 
         host.pause(self.db)
         self.totals["pauses"] += 1
-        self.after(self.rng.random() ** 3 * self.pace_s * 20, resume)
+        self.after(self.rng.random() ** 3 * (longest_s or self.pace_s * 20), resume)
 
     def leave(self, host):
         if host is not self.anchor and not host.disk.is_full:
