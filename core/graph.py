@@ -68,6 +68,7 @@ class Node(Reach, array_like=True, gc=False):
 
 class Lane(Struct, array_like=True, gc=False):
     signer: bytes
+    first: int
     head: int
 
 
@@ -205,7 +206,7 @@ class Graph:
                 break
         else:
             number = len(self.lanes)
-            self.lanes.append(Lane(signer, seq))
+            self.lanes.append(Lane(signer, seq, seq))
             own.append(number)
         self._moved_lanes.add(number)
         return number

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec import Struct, msgpack
 
-from plait.core.entry import MAX_LINKS
+from plait.core.entry_layout import MAX_LINKS
 from plait.core.errors import InvalidError, quote
 from plait.core.graph import Graph, Node, Reach
 from plait.core.records import Family, Records, last_number, pack
@@ -65,7 +65,9 @@ class Stores:
                 break
         else:
             return store.tips
-        latest = (self._latest_write(store, lane, reach.bound(lane)) for lane in store.heads)
+        lanes, floor = graph.lanes, reach.floor
+        reached = [n for n in store.heads if lanes[n].first <= floor or n in reach.lanes]
+        latest = (self._latest_write(store, lane, reach.bound(lane)) for lane in reached)
         tops = graph.maximal(seq for seq in latest if seq)
         if len(store.heads) <= MAX_LINKS:
             return [top.seq for top in tops]

@@ -47,8 +47,7 @@ def _stretches(
             sum(bit for bit, grant in grants if grant.has(node)),
         )
 
-    head = graph.lanes[lane].head
-    spans = [(next(graph.in_lane(lane, 0, head)), head)]
+    spans = [(graph.lanes[lane].first, graph.lanes[lane].head)]
     while spans:
         first, last = spans.pop()
         if (found := position(first)) == position(last):

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from plait.core import cbor
 from plait.core.engine import Engine
-from plait.core.entry import MAX_LINKS, SETTINGS, EntryBuilder
+from plait.core.entry import SETTINGS, EntryBuilder
+from plait.core.entry_layout import MAX_LINKS
 from plait.core.errors import ForbiddenError, InvalidError, quote
 from plait.core.grants import REVOKED, shortfall
 from plait.core.graph import Node, Reach, reach_of
