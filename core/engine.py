@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
+from operator import attrgetter
 
 import msgspec
 
@@ -93,9 +94,9 @@ class Engine:
                 continue
             yield replica
 
-    def find(self, text: str) -> bytes:
+    def find(self, text: str, name_of: Callable[[Replica], str] = attrgetter("name")) -> bytes:
         """The database with this name, ID or unique ID prefix."""
-        names = {replica.id: replica.name for replica in self.readable()}
+        names = {replica.id: name_of(replica) for replica in self.readable()}
         try:
             return pick(text, dict.fromkeys(self.numbers, "") | names, "db", "database")
         except NotFoundError:

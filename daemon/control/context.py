@@ -58,8 +58,15 @@ class Context:
         self.waiters = 0
         self._token = trio.lowlevel.current_trio_token()
 
+    def name_of(self, replica: Replica) -> str:
+        """A database that is still being joined goes by its present name, not by its first."""
+        return self.device.sync.topic(replica.id).joining_name or replica.name
+
+    def find(self, db: str) -> bytes:
+        return self.engine.find(db, self.name_of)
+
     def replica(self, db: str) -> Replica:
-        return self.engine.catch_up(self.engine.find(db))
+        return self.engine.catch_up(self.find(db))
 
     def replicas(self, db: str | None) -> list[Replica]:
         """One database, or all."""

@@ -26,7 +26,7 @@ def _info(context: Context, replica: Replica) -> r.DatabaseInfo:
     stores = sorted((s.name, s.type) for s in replica.stores.all if s.counted and s.name[:1] != "_")
     return r.DatabaseInfo(
         replica.id.hex(),
-        replica.name,
+        context.name_of(replica),
         own_role(context, replica),
         Database(context.engine, replica.id).tips(),
         replica.graph.count,
@@ -61,7 +61,7 @@ def rename(context: Context, params: p.Rename) -> r.EntryRef:
 def leave(context: Context, params: p.OneDb) -> r.Done:
     book = context.device.book
     with context.engine.lock:
-        db = context.engine.find(params.db)
+        db = context.find(params.db)
         # A database that the book lists and the store lacks is taken for lost, and fetched again.
         book.pages.databases = [listed for listed in book.pages.databases if listed != db.hex()]
         book.save()
@@ -85,7 +85,7 @@ def verify(context: Context, params: p.Verify) -> r.Verified:
 
     try:
         with context.engine.lock:
-            db = context.engine.find(params.db)
+            db = context.find(params.db)
         problems = verifying.verify(context.engine, db, context.device.paths.state_dir, progress)
     except DamagedError as error:
         problems = [str(error)]

@@ -123,7 +123,7 @@ def _join(
     context.in_loop(partial(context.services.reaching.join, db, inviter, secret, hints, timeout_s))
     with context.engine.lock:
         context.device.refresh_members()
-        return r.Named(db.hex(), context.engine.replica(db).name)
+        return r.Named(db.hex(), context.name_of(context.engine.replica(db)))
 
 
 @handles("join", "slow")

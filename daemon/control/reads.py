@@ -149,5 +149,5 @@ def entry_export(context: Context, params: p.EntryExport) -> r.Exported:
 
 @handles("merge_base")
 def merge_base(context: Context, params: p.MergeBase) -> r.Boundary:
-    database = Database(context.engine, context.engine.find(params.db))
+    database = Database(context.engine, context.find(params.db))
     return r.Boundary(database.merge_base(params.entries, store=params.store, type=params.type))

@@ -125,7 +125,7 @@ def _database(context: Context, replica: Replica) -> r.DatabaseStatus:
     ]
     return r.DatabaseStatus(
         id=replica.id.hex(),
-        name=replica.name,
+        name=context.name_of(replica),
         role=own_role(context, replica),
         entries=replica.graph.count,
         expected_entries=max([replica.graph.count, *(tips.entries for tips in announced if tips)]),

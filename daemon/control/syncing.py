@@ -35,7 +35,7 @@ def resume(context: Context, params: p.AnyDb) -> r.Done:
 def wait(context: Context, params: p.SyncWait) -> r.Tips:
     device = context.device
     with context.engine.lock:
-        db = context.engine.find(params.db)
+        db = context.find(params.db)
         barrier = Barrier(device.sync, db)
         if context.wait(device.sync_changed, barrier.is_reached, params.timeout):
             return r.Tips([tip.hex() for tip in barrier.tips])

@@ -26,14 +26,15 @@ _JOIN_STALLED_S = 30.0
 
 def wait_for_grant(context: Context, db: str) -> Replica:
     """A device that has just joined gets its grant with the history. Not inside a batch."""
-    database = context.engine.find(db)
-    while context.device.sync.topic(database).sponsor:
-        count = context.engine.replica(database).graph.count
+    database = context.find(db)
+    topic = context.device.sync.topic(database)
+    while topic.sponsor:
+        count = topic.replica.graph.count
 
         def has_moved(count: int = count) -> bool:
-            return context.engine.replica(database).graph.count != count
+            return topic.replica.graph.count != count or not topic.sponsor
 
-        if not context.wait(context.device.data_changed, has_moved, _JOIN_STALLED_S):
+        if not context.wait(context.device.sync_changed, has_moved, _JOIN_STALLED_S):
             raise TimedOutError("this device is still joining, and its grant has not arrived yet")
     return context.engine.catch_up(database)
 

@@ -159,11 +159,12 @@ def test_a_long_history_takes_few_round_trips_and_a_merge_few_duplicates(start):
     assert second["round_trips"] - first["round_trips"] <= 6
 
 
-def test_a_commit_straight_after_a_join_waits_for_the_grant(start):
+def test_a_commit_straight_after_a_join_waits_for_the_grant_under_the_present_name(start):
     laptop, phone = start("laptop"), start("phone")
-    laptop.call("db.create", name="notes")
-    commit_many(laptop, "notes", 1500, "old")
-    phone.call("join", ticket=laptop.call("invite", db="notes")["ticket"])
+    laptop.call("db.create", name="draft")
+    commit_many(laptop, "draft", 1500, "old")
+    laptop.call("db.rename", db="draft", name="notes")
+    assert phone.call("join", ticket=laptop.call("invite", db="notes")["ticket"])["name"] == "notes"
     phone.put("notes", "s", "mine", 1)
     wait_for(lambda: laptop.get("notes", "s", "mine") == 1)
 
