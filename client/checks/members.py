@@ -68,7 +68,7 @@ def _check_member(client: Client[Blocking], member: MemberState, status: Status)
             "through. On another network, or on Wi-Fi that keeps guests apart, name its address "
             "with `plait peer add HOST:PORT`."
         )
-        if "version" in (answer["error"] or ""):
+        if "protocol version" in (answer["error"] or ""):
             remedy = "Upgrade plait on the device that has the older version."
         return Finding(check, "failed", f"cannot be reached: {answer['error']}", remedy)
     detail = f"reached at {answer['address']}, plait {answer['version']}"

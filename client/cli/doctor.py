@@ -55,7 +55,7 @@ def _check_daemon(home: str | None) -> Iterator[Finding]:
         remedy = f"This command is plait {installed}. After an upgrade, restart the daemon."
         yield Finding("daemon", "warning", detail, remedy)
     for warning in status.warnings:
-        yield Finding("daemon", "warning", warning, "The daemon's log has the details.")
+        yield Finding("daemon", "warning", warning, "`plait verify` and the log tell more.")
     yield from network.check_listener(status)
     yield from network.check_multicast(status)
     yield from members.check_databases(status)
