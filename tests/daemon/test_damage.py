@@ -131,6 +131,7 @@ def test_no_damage_gives_a_wrong_or_missing_value(crashed, tmp_path, pattern):
             if pattern not in ("*.ldb", "*.log"):
                 assert [len(entries) for entries in kept] == [121]
     assert reported
+    print(f"{pattern}: {DAMAGES} damages, {reported} reported, the others harmless")
 
 
 def test_a_manifest_that_lost_its_last_edit_costs_no_table(tmp_path):
