@@ -116,9 +116,11 @@ class Session:
         self.receiving.absorb(graph, self.topic.summary()[1], self.sending.confirm)
 
     def poll(self, now: float) -> Iterator[m.Message]:
-        graph = self.topic.replica.graph
         self.deadline = NEVER
         self.absorb()
+        if self.topic.sponsor:
+            self._end_hopeless_join()
+        graph = self.topic.replica.graph
         yield from self.receiving.replies(graph)
         if self.is_member:
             if self._announced is None:
@@ -131,15 +133,18 @@ class Session:
             elif self.refusal in ("unknown", "revoked"):
                 yield from self._show()
         yield from self._request(graph, now)
-        if self.topic.sponsor:
-            self._end_hopeless_join()
 
     def _end_hopeless_join(self) -> None:
-        """The inviter is gone with its grant, but another has made us a member and we have all."""
+        """The inviter has gone, or lost its grant, but we are a member anyway and have all."""
         topic = self.topic
-        if any(other.device == topic.sponsor and other.is_open for other in topic.sessions):
+        if not (self.is_in_step and topic.admits(topic.engine.key.id)):
             return
-        if self.is_in_step and topic.admits(topic.engine.key.id):
+        if self.device == topic.sponsor:
+            # Its last announcement may be older than the grant.
+            self.ask = max(self.ask, topic.joining_ask)
+            if self.receiving.answered >= topic.joining_ask:
+                topic.end_joining()
+        elif not any(other.device == topic.sponsor and other.is_open for other in topic.sessions):
             topic.end_joining()
 
     def _others(self) -> int:

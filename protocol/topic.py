@@ -38,6 +38,8 @@ class Topic:
         self.sessions: list[Session] = []
         self.waiting: Waiting[Session] = Waiting()
         self.requests = count(1)
+        #: An `ask` that only announcements made since the latest join can answer.
+        self.joining_ask = 0
         #: When a peer last brought a new entry.
         self.brought_at = float("-inf")
         #: A peer brought entries signed with our key, though we had not just joined or repaired.
@@ -91,6 +93,7 @@ class Topic:
             self._set_note(_JOINING, sponsor + grant + name.encode())
             self._set_note(_SPONSORED, self._count() if has_given_all else None)
         self.expects_own_entries = True
+        self.joining_ask = next(self.requests)
 
     def end_joining(self) -> None:
         """Stop waiting for a grant that may never come. A failed write only matters at a start."""

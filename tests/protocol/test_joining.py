@@ -214,3 +214,15 @@ def test_a_join_ends_when_its_grant_is_lost_and_another_admits_the_device(net):
     founder.grant(db, b, "write")
     net.settle()
     assert b.sync.topic(db).sponsor is None
+
+
+def test_a_join_ends_when_a_fresh_answer_shows_that_the_inviter_has_lost_its_grant(net):
+    db, a, b = group(net, "ab")
+    tips, digest = a.sync.topic(db).summary()
+    inviter = Puppet(b, a)
+    inviter.say(m.Tips(db, tips, digest, 2, True, 0, 0))
+    b.sync.joining.join(inviter.link, db, bytes(16), lambda error: None)
+    question = inviter.say(m.Joined(db, a.raws(db)[0], b"g" * 32, "notes"))[-1]
+    assert b.sync.topic(db).sponsor == a.id
+    inviter.say(m.Tips(db, tips, digest, 2, True, 0, question.ask))
+    assert b.sync.topic(db).sponsor is None
