@@ -104,6 +104,9 @@ class Connection:
                         nursery.start_soon(task)
         except* CONNECTION_FAULTS as errors:
             self.close(describe(errors), tell=isinstance(errors.exceptions[0], PeerError))
+        except* MemoryError:
+            log.error("out of memory while syncing with %r", self.link.name)
+            self.close("this device ran out of memory")
         finally:
             with trio.CancelScope(shield=True):
                 await trio.to_thread.run_sync(self._detach)

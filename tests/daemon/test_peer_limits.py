@@ -129,7 +129,7 @@ BAD_MESSAGES = {
         "breaks the structure rule",
     ),
     "unasked answer": (
-        lambda db: frame("joined", db, b"", db),
+        lambda db: frame("denied", db, "no"),
         "a join that was not asked for",
     ),
 }
