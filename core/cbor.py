@@ -46,6 +46,8 @@ class Format:
                 strict_hashable_types=True,
             )
         except cbor2.CBORDecodeError as error:
+            if isinstance(error.__cause__, MemoryError | RecursionError):
+                raise error.__cause__ from None
             raise InvalidError(f"bad CBOR: {str(error.__cause__ or error)[:200]}") from None
         if stream.tell() != len(data):
             raise InvalidError("bad CBOR: bytes follow the value")

@@ -4,9 +4,9 @@ import logging
 from typing import Any
 
 from plait.core.crdts.interface import Crdt
-from plait.core.crdts.registry import PLUGIN_FAULTS
+from plait.core.crdts.registry import BUILT_IN, PLUGIN_FAULTS
 from plait.core.entry import Entry
-from plait.core.errors import quote
+from plait.core.errors import InvalidError, quote
 from plait.core.graph import Graph, Node
 from plait.core.stores import Store
 
@@ -53,4 +53,8 @@ class Deltas:
 
 
 def report_broken(store: Store, node: Node, error: BaseException) -> None:
+    """Raises what is this process's fault: to skip the delta here alone would be to diverge."""
+    is_own_code = store.type in BUILT_IN
+    if isinstance(error, MemoryError) or (is_own_code and not isinstance(error, InvalidError)):
+        raise error
     log.warning("entry %s changes nothing in store %s: %s", node.id.hex(), quote(store.name), error)

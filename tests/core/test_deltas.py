@@ -9,7 +9,7 @@ from cbor2 import CBORTag
 from hypothesis import given
 from hypothesis import strategies as st
 
-from plait.core import Entry, InvalidError, Op
+from plait.core import Entry, InvalidError, Op, cbor
 from plait.core.crdts.registry import BUILT_IN
 from tests.core.devices import A, Device, exact, team
 from tests.core.histories import STORES, random_writes, seeds
@@ -188,3 +188,23 @@ def test_any_bytes_are_a_delta_or_broken_as_the_model_says(store, data):
             assert crdt.encode(delta) == sample
         expected = model.fold(store, [model.write(A, [model.id], {store: sample})])
         assert exact(dict(crdt.view(crdt.merge({}, delta)))) == exact(expected)
+
+
+@pytest.mark.parametrize("fault", [MemoryError, RecursionError])
+def test_a_delta_that_this_process_cannot_decode_fails_its_batch_and_is_not_skipped(
+    new_device, monkeypatch, fault
+):
+    writer, reader = new_device(), new_device()
+    with writer.db.transaction() as transaction:
+        transaction.put("s", "k", 2**70)
+    entries = list(writer.db.entries())
+
+    def exhausted(*_):
+        raise fault
+
+    with monkeypatch.context() as patched:
+        patched.setitem(cbor.DELTA._tags, 2, exhausted)
+        with pytest.raises(fault):
+            reader.add(entries)
+    reader.add(entries)
+    assert reader.db.get("s", "k").value == 2**70
