@@ -22,6 +22,7 @@ from plait.daemon.network import watch_network
 from plait.daemon.notify import Notifier
 from plait.daemon.peers import Peers
 from plait.daemon.reaching import Reaching
+from plait.daemon.wire import address_from
 from plait.protocol.messages import VERSIONS
 
 log = logging.getLogger("plait")
@@ -38,7 +39,7 @@ class Service:
         self._device = device
         self._peer_socket = peer_socket
         self._read_settings = read_settings
-        self._listen = peer_socket.getsockname()[:2]
+        self._listen = address_from(peer_socket.getsockname())
         self._notifier = Notifier()
         self._peers = Peers(device)
         self._peers.port = self._listen[1]

@@ -1,8 +1,10 @@
 """Messages over one TLS stream."""
 
+import socket
 import ssl
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
 import trio
 
@@ -38,7 +40,7 @@ def describe(error: BaseException) -> str:
 
 class Wire:
     def __init__(self, tcp: trio.SocketStream, context: ssl.SSLContext, is_listener: bool) -> None:
-        self.address = _remote_address(tcp)
+        self.address = address_from(tcp.socket.getpeername())
         self.stream = trio.SSLStream(tcp, context, server_side=is_listener, https_compatible=True)
         self.frames = FrameReader(HANDSHAKE_FRAME_BYTES)
         self.counts = Counts()
@@ -84,8 +86,9 @@ class Wire:
         await trio.aclose_forcefully(self.stream.transport_stream)
 
 
-def _remote_address(tcp: trio.SocketStream) -> Address:
-    host, port, *rest = tcp.socket.getpeername()
+def address_from(socket_address: tuple[Any, ...]) -> Address:
+    """A socket's address as people write it: IPv4 unmapped, and a scope by its interface's name."""
+    host, port, *rest = socket_address
     if rest and rest[1] and "%" not in host:
-        host = f"{host}%{rest[1]}"
+        host = f"{host}%{socket.if_indextoname(rest[1])}"
     return host.removeprefix("::ffff:") if "." in host else host, port
