@@ -54,10 +54,29 @@ class Format:
         return value
 
     def decode_deterministic(self, data: bytes) -> Any:
-        value = self.decode(data)
-        if encode_deterministic(value) != data:
+        # Encoding again also shows trailing bytes, repeated keys and indefinite lengths.
+        try:
+            value = cbor2.loads(
+                data,
+                semantic_decoders=self._tags,
+                max_depth=self._max_depth,
+                strict_hashable_types=True,
+            )
+            if cbor2.dumps(value, canonical=True) == data:
+                return value
+        except cbor2.CBORDecodeError:
+            pass
+        if encode_deterministic(value := self.decode(data)) != data:
             raise InvalidError("bad CBOR: not in the deterministic encoding")
         return value
+
+
+def decode_own(data: bytes) -> Any:
+    """For what `encode` has made of a checked value, and LevelDB has checksummed."""
+    try:
+        return cbor2.loads(data)
+    except cbor2.CBORDecodeError:
+        return DELTA.decode(data)
 
 
 def encode(value: Any) -> bytes:

@@ -24,8 +24,6 @@ def _is_signed(key: bytes, signature: bytes, message: bytes) -> bool:
 
 
 def main() -> None:
-    # The parent, which also answers apps, goes first when cores are short.
-    os.nice(5)
     jobs = sys.stdin.buffer
     while size := jobs.read(4):
         os.write(

@@ -89,10 +89,10 @@ def _number(head: bytes) -> int:
 def _ids(head: bytes, links: bytes, field: str, store: str | None = None) -> Ids:
     if head == b"\x81" and len(links) == _LINK_BYTES:
         return (links[9:],)
+    if head == b"\x80" and not links:
+        return ()
     if _number(head) * _LINK_BYTES != len(links):
         raise ValueError
-    if not links:
-        return ()
     if len(links) > MAX_LINKS * _LINK_BYTES:
         refuse(field, f"has more than {MAX_LINKS} links", store)
     ids = [link for (link,) in _LINK.iter_unpack(links)]
@@ -107,13 +107,15 @@ def _matched(found: re.Match[bytes] | None) -> re.Match[bytes]:
     return found
 
 
-def _string(raw: bytes, found: re.Match[bytes] | None) -> tuple[bytes, int]:
+def _string(raw: bytes, found: re.Match[bytes] | None, group: int = 1) -> tuple[bytes, int]:
     """The string whose head ends a match, and where it ends."""
     if found is None:
         raise ValueError
     start = found.end()
-    end = start + _number(found[found.re.groups])
-    return raw[start:end], min(end, len(raw))
+    end = start + _number(found[group])
+    if end > len(raw):
+        raise ValueError
+    return raw[start:end], end
 
 
 def read(raw: bytes) -> Fields:
@@ -121,10 +123,12 @@ def read(raw: bytes) -> Fields:
         start = _matched(_START(raw))
         note, at = None, start.end()
         if start[2]:
-            text, at = _string(raw, start)
+            text, at = _string(raw, start, 2)
             note = text.decode()
         middle = _matched(_MIDDLE(raw, at))
-        time, *links, clock, count = middle.groups()
+        time, settings_head, settings, next_head, parent_links, refs_head, refs, clock, count = (
+            middle.groups()
+        )
         at, payload = middle.end(), []
         for _ in range(_number(count)):
             data, at = _string(raw, _DATA(raw, at))
@@ -140,9 +144,9 @@ def read(raw: bytes) -> Fields:
             start[1] or b"",
             note,
             _number(time) if time[0] < _NEGATIVE else -1 - _number(time),
-            _ids(links[0], links[1], "meta.settings"),
-            _ids(links[2], links[3], "next"),
-            _ids(links[4], links[5], "refs"),
+            _ids(settings_head, settings, "meta.settings"),
+            _ids(next_head, parent_links, "next"),
+            _ids(refs_head, refs, "refs"),
             _number(clock),
             tuple(payload),
             raw[-32:],

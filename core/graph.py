@@ -126,6 +126,14 @@ class Graph:
         seq = self._records.get(self._ids_at + entry_id)
         return self.node(int.from_bytes(seq)) if seq else None
 
+    def holds(self, entry: Entry) -> bool:
+        """Look-ups that miss make LevelDB compact, so the usual new entry needs none."""
+        lanes = self.lanes_of.get(entry.identity, ())
+        for lane in lanes:
+            if len(lanes) > _LANES_TRIED or self.node(self.lanes[lane].head).clock >= entry.clock:
+                return self.find(entry.id) is not None
+        return False
+
     def require(self, entry_id: bytes) -> Node:
         if node := self.find(entry_id):
             return node

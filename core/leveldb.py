@@ -137,7 +137,10 @@ class LevelBackend(LevelReader):
                 create_if_missing=create,
                 paranoid_checks=True,
                 bloom_filter_bits=10,
-                write_buffer_size=4 * _MIB,
+                # Each flush rewrites the young tables, and compressing them again is most of
+                # LevelDB's work. Four times the default buffer halves it.
+                write_buffer_size=16 * _MIB,
+                max_file_size=1 * _MIB,
                 lru_cache_size=8 * _MIB,
                 # Open tables are mapped into memory. This is the fewest that LevelDB allows.
                 max_open_files=74,

@@ -30,8 +30,9 @@ _decode_settings = msgpack.Decoder(tuple[bytes, bytes, list[bytes], list[Grant]]
 def refs_of(parents: Sequence[Node], skips: Sequence[Node]) -> tuple[bytes, ...]:
     if len(skips) < 2:
         return ()
-    refs = {skip.id for skip in skips[1:]}.difference(parent.id for parent in parents)
-    return tuple(sorted(refs, reverse=True))
+    # With one parent, all skips lie below it.
+    in_next = {parent.id for parent in parents} if len(parents) > 1 else ()
+    return tuple(sorted([skip.id for skip in skips[1:] if skip.id not in in_next], reverse=True))
 
 
 class Replica:
@@ -65,7 +66,7 @@ class Replica:
         An `Entry` has passed the structure rule. A refusal leaves everything as it was.
         """
         graph, stores = self.graph, self.stores
-        if graph.find(entry.id):
+        if graph.holds(entry):
             return None
         check_signature(entry)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from plait.core.answers import Item, Page, Value, held
+from plait.core.answers import Item, Page, Value
 from plait.core.cbor import TOMBSTONE
 from plait.core.crdts.interface import Crdt
 from plait.core.crdts.registry import BUILT_IN, require_crdt
@@ -116,6 +116,8 @@ class Snapshot:
         if type_name not in BUILT_IN and (folded := self._folded_now(store)) is not None:
             return between(folded, prefix, start)
         stored = self.replica.state.scan(store, prefix.encode(), start.encode())
+        if self.reach is None:
+            return stored
         return ((key, self._rewind(store, key, fold)) for key, fold in stored)
 
     def get(self, name: str, key: str, path: Sequence[str] | None, type_name: str | None) -> Value:
@@ -160,7 +162,9 @@ class Snapshot:
                 size_bytes += len(fold.encoded_cell) + 4 * len(key) + 8
                 if len(items) >= limit or (items and size_bytes > PAGE_BYTES):
                     return Page(items, items[-1].key)
-                items.append(Item(key, **held(value)))
+                items.append(
+                    Item(key, deleted=True) if value is TOMBSTONE else Item(key, value=value)
+                )
             last = key
         return Page(items, None)
 

@@ -35,7 +35,7 @@ class Fold(Struct, array_like=True, gc=False):
 
     @property
     def cell(self) -> Any:
-        return cbor.DELTA.decode(self.encoded_cell)
+        return cbor.decode_own(self.encoded_cell)
 
 
 UNWRITTEN = Fold(0, 0, [], -1, b"", _NOTHING)
@@ -55,6 +55,8 @@ class State:
         self.cursor = int.from_bytes(records.get(self._cursor_at) or b"")
 
     def get(self, store: Store, key: str) -> Fold:
+        if key > store.last_key:
+            return UNWRITTEN
         data = self._records.get(self._state_at + pack(store.number) + key.encode())
         return decode_fold(data) if data else UNWRITTEN
 
@@ -67,6 +69,8 @@ class State:
 
     def put(self, store: Store, key: str, old: Fold, new: Fold) -> None:
         pending, place = self._records.pending, pack(store.number) + key.encode()
+        if key > store.last_key:
+            store.last_key = key
         if new.entry == old.entry and new.encoded_cell == old.encoded_cell:
             new.cursor = old.cursor
         else:

@@ -21,6 +21,8 @@ class Store(Struct, array_like=True, gc=False):
     counted: int = 0
     #: The version of the plug-in whose view the stored state is; 0 while that is out of date.
     folded: int = 0
+    #: No key of the stored state is greater, so a new row of a table needs no look-up.
+    last_key: str = ""
 
 
 class _Place(Struct, array_like=True, omit_defaults=True, gc=False):

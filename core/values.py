@@ -23,6 +23,8 @@ def encode_text(text: Any, what: str) -> bytes:
 
 
 def check_key(key: Any, what: str = "the key") -> None:
+    if type(key) is str and key.isascii() and 0 < len(key) <= MAX_KEY_BYTES:
+        return
     size_bytes = len(encode_text(key, what))
     if size_bytes == 0:
         raise InvalidError(f"{what} is empty")

@@ -102,7 +102,7 @@ def _comparable(
     for key, value in items:
         if family is Family.STORES:
             store = msgspec.msgpack.decode(value, type=Store)
-            yield key, msgspec.structs.replace(store, folded=0)
+            yield key, msgspec.structs.replace(store, folded=0, last_key="")
         elif family is not Family.STATE:
             yield key, value
         elif (fold := decode_fold(value)).count:

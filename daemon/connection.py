@@ -1,6 +1,11 @@
-"""One authenticated connection: moves messages between its wire and the sync state machine."""
+"""One authenticated connection: moves messages between its wire and the sync state machine.
+
+The event loop reads, writes and keeps time. What needs the lock is done by two threads that last as
+long as the connection, one for each direction, since a hop for each message would double its delay.
+"""
 
 import logging
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +20,7 @@ from plait.protocol.frames import MAX_FRAME_BYTES, SMALL_FRAME_BYTES, encode_fra
 from plait.protocol.link import Link
 from plait.protocol.messages import Entries, Goodbye, Introduction, Message, PeerError, Ping
 from plait.protocol.sending import BATCH_ENTRIES
+from plait.protocol.session import NEVER
 from plait.protocol.sync import Batch, parse_batch
 
 log = logging.getLogger("plait")
@@ -57,9 +63,9 @@ class Connection:
         #: Each message with the count of bytes read up to it. The intake thread takes from here.
         self._inbox: deque[tuple[Message, int]] = deque()
         self._read_bytes = self._taken_bytes = self._stranger_bytes = 0
-        self._has_mail, self._has_room = trio.Event(), trio.Event()
-        self._is_held_back = False
-        self._woken, self._is_wake_due = trio.Event(), False
+        self._has_mail, self._has_room = threading.Event(), trio.Event()
+        self._is_held_back = self._is_over = False
+        self._woken = threading.Event()
         self._alarm = trio.Event()
         self._owes_ping: Ping | None = None
         self._ping_due = trio.Event()
@@ -82,9 +88,7 @@ class Connection:
 
     def wake(self) -> None:
         """From any thread: there may be something to send."""
-        if not self._is_wake_due:
-            self._is_wake_due = True
-            self._token.run_sync_soon(lambda: self._woken.set())
+        self._woken.set()
 
     async def run(self, proof: Message | None) -> None:
         with trio.CancelScope(shield=True):
@@ -94,14 +98,16 @@ class Connection:
                 if proof:
                     await self.wire.send([proof])
                 async with trio.open_nursery() as nursery:
-                    for task in (
-                        self._read,
-                        self._take_in,
-                        self._write,
-                        self._send_pings,
-                        self._guard,
-                    ):
+                    for task in self._read, self._send_pings, self._guard:
                         nursery.start_soon(task)
+                    for work in self._take_in, self._give_out:
+                        nursery.start_soon(trio.to_thread.run_sync, work)
+                    try:
+                        await trio.sleep_forever()
+                    finally:
+                        self._is_over = True
+                        self._has_mail.set()
+                        self._woken.set()
         except* CONNECTION_FAULTS as errors:
             self.close(describe(errors), tell=isinstance(errors.exceptions[0], PeerError))
         except* MemoryError:
@@ -158,19 +164,20 @@ class Connection:
             self._is_held_back = False
             self.wire.heard_at = trio.current_time()
 
-    async def _take_in(self) -> None:
+    def _take_in(self) -> None:
         while True:
-            await self._has_mail.wait()
-            self._has_mail = trio.Event()
-            if self._inbox:
-                await trio.to_thread.run_sync(self._deliver)
+            self._has_mail.clear()
+            if self._is_over:
+                return
+            self._deliver()
+            self._has_mail.wait()
 
     def _deliver(self) -> None:
-        """In a thread, for as long as messages keep coming: a hop for each would cost too much."""
         device = self._device
         with closing(device.checkers.checked(self._arrivals(), _entries_of)) as arrivals:
             for arrival in arrivals:
-                trio.from_thread.check_cancelled()
+                if self._is_over:
+                    return
                 with device.engine.lock:
                     device.sync.receive(self.link, arrival, time.monotonic())
                     device.sync_changed.notify_all()
@@ -202,16 +209,19 @@ class Connection:
         if joined:
             yield joined
 
-    async def _write(self) -> None:
+    def _give_out(self) -> None:
+        link, was_trusted = self.link, False
         while True:
-            self._woken, self._is_wake_due = trio.Event(), False
-            data = await trio.to_thread.run_sync(self._poll)
-            self._note_trust()
+            self._woken.clear()
+            if self._is_over:
+                return
+            data = self._poll()
+            if link.is_trusted != was_trusted:
+                was_trusted = link.is_trusted
+                trio.from_thread.run_sync(self._note_trust)
             if data:
-                await self.wire.send_bytes(data)
-            if not self._is_wake_due:
-                with trio.move_on_after(max(0.0, self.link.deadline - time.monotonic())):
-                    await self._woken.wait()
+                trio.from_thread.run(self.wire.send_bytes, data)
+            self._woken.wait(None if link.deadline == NEVER else link.deadline - time.monotonic())
 
     def _poll(self) -> bytes:
         with self._device.engine.lock:
@@ -220,10 +230,10 @@ class Connection:
         return b"".join(map(encode_frame, messages))
 
     def _note_trust(self) -> None:
-        if self.link.is_trusted and self._stranger_since is not None:
+        if self.link.is_trusted:
             self._stranger_since = None
             self.on_trusted()
-        elif not self.link.is_trusted and self._stranger_since is None:
+        else:
             self._stranger_since = trio.current_time()
             self._alarm.set()
 

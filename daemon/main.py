@@ -35,7 +35,7 @@ log = logging.getLogger("plait")
 EXIT_BAD_STORE = 65
 EXIT_LOCKED = 73
 # Ample for the deepest value. The default of 8 MiB for each app would exhaust a memory cap.
-_THREAD_STACK_BYTES = 1024 * 1024
+_THREAD_STACK_BYTES = 512 * 1024
 
 
 class LockedError(Exception):
@@ -120,6 +120,10 @@ def _run(paths: Paths, read_settings: Callable[[], Settings], wants_repair: bool
         stack.callback(paths.socket.unlink, missing_ok=True)
         # What is loaded by now lives for good, and the collector need not look at it again.
         gc.freeze()
+        # A batch makes thousands of objects and no cycles, so the default of 700 only costs time.
+        gc.set_threshold(20_000)
+        # A read takes the interpreter several times, and by default waits 5 ms for each.
+        sys.setswitchinterval(0.001)
         trio.run(Service(device, peer_socket, read_settings).run, control_socket)
 
 

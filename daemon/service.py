@@ -1,6 +1,7 @@
 """The daemon's tasks, from the open store until a signal stops them."""
 
 import logging
+import math
 import signal
 import socket
 from collections.abc import Callable
@@ -28,8 +29,6 @@ from plait.protocol.messages import VERSIONS
 log = logging.getLogger("plait")
 
 _CHORES_S = 2.0
-# Each peer can keep two threads waiting for the lock; trio's default of 40 would starve a group.
-_THREADS = 512
 
 
 class Service:
@@ -49,7 +48,8 @@ class Service:
     async def run(self, control_socket: socket.socket) -> None:
         device, peers, dialler = self._device, self._peers, self._dialler
         token = trio.lowlevel.current_trio_token()
-        trio.to_thread.current_default_thread_limiter().total_tokens = _THREADS
+        # Connections are bounded, and each keeps threads; trio's default of 40 would stall them.
+        trio.to_thread.current_default_thread_limiter().total_tokens = math.inf
         device.on_members_change = lambda: token.run_sync_soon(self._on_members_change)
         peers.on_change = self._on_peers_change
         services = Services(device, peers, dialler, Reaching(device, peers, dialler), self._listen)

@@ -25,6 +25,12 @@ MAX_BATCH_ENTRIES = 1024
 _LARGE_ENTRIES = re.compile(rb"\x83\x67entries\x58\x20.{32}\x5a", re.DOTALL)
 
 
+class _Frame(msgspec.Struct, array_like=True):
+    """msgspec compiles a struct's field types once, but a bare union for every message."""
+
+    message: AnyMessage
+
+
 def encode_frame(message: Message) -> bytes:
     body = cbor.encode(msgspec.to_builtins(message, builtin_types=(bytes,)))
     return len(body).to_bytes(_LENGTH_BYTES) + body
@@ -34,12 +40,9 @@ def decode_message(body: bytes) -> Message:
     if len(body) > SMALL_FRAME_BYTES and not _LARGE_ENTRIES.match(body):
         raise PeerError(f"a frame of {len(body)} bytes holds no entries, so it is too large")
     try:
-        message: Message = msgspec.convert(
-            cbor.PLAIN.decode(body), AnyMessage, builtin_types=(bytes,)
-        )
+        return msgspec.convert([cbor.PLAIN.decode(body)], _Frame, builtin_types=(bytes,)).message
     except (InvalidError, msgspec.ValidationError) as error:
-        raise PeerError(f"a frame is malformed: {str(error)[:200]}") from None
-    return message
+        raise PeerError(f"a frame is malformed: {str(error).replace('$[0]', '$')[:200]}") from None
 
 
 class FrameReader:
@@ -73,7 +76,10 @@ def pack_entries(raws: Iterable[bytes]) -> bytes:
 
     Entries repeat their tag, signer and links, so the fastest level already saves three fifths.
     """
-    return zlib.compress(b"".join(len(raw).to_bytes(_LENGTH_BYTES) + raw for raw in raws), 1)
+    data = b"".join(len(raw).to_bytes(_LENGTH_BYTES) + raw for raw in raws)
+    # Clearing zlib's usual tables takes longer than compressing a single entry.
+    deflater = zlib.compressobj(1, zlib.DEFLATED, *((10, 2) if len(data) < 2048 else (15, 8)))
+    return deflater.compress(data) + deflater.flush()
 
 
 def unpack_entries(packed: bytes, limit_bytes: int = MAX_BATCH_BYTES) -> list[bytes]:

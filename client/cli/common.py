@@ -63,7 +63,10 @@ class Run:
     def call(self, method: str, /, **params: Any) -> dict[str, Any]:
         """Call the daemon, leaving out the parameters that are None."""
         given = {name: value for name, value in params.items() if value is not None}
-        return self.client.call(method, **given)
+        result = self.client.call(method, **given)
+        if "warning" in result:
+            hint(f"Warning: {result['warning']}.")
+        return result
 
     def printed_json(self, result: object) -> bool:
         """Print `result` if `--json` asks for it, and say whether it did."""

@@ -10,7 +10,6 @@ import socket
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 from functools import partial
-from math import inf
 
 import trio
 
@@ -30,9 +29,6 @@ _COMMITS_AT_ONCE = 64
 MAX_SLOW_CALLS = 16
 _HANG_UP_POLL_MS = 100
 
-# The server bounds the connections, and each connection its own threads.
-_threads = trio.CapacityLimiter(inf)
-
 
 class App:
     def __init__(self, client: socket.socket, services: Services) -> None:
@@ -50,7 +46,7 @@ class App:
 
     async def _in_thread(self, work: Callable[[], None]) -> None:
         try:
-            await trio.to_thread.run_sync(work, limiter=_threads)
+            await trio.to_thread.run_sync(work)
         except Exception as error:
             if not isinstance(error, OSError):
                 log.exception("an app's connection ended through a bug")

@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+from itertools import accumulate
 from typing import Any
 
 import msgspec
@@ -25,6 +26,10 @@ _ID = rb'"id"\s*:\s*(0|-?[1-9][0-9]{0,18}|"[\w .:-]{0,100}")\s*'
 _LEADING_ID = re.compile(rb"\s*\{[^{\[]*?" + _ID + b",")
 _TRAILING_ID = re.compile(_ID + rb"(,[^{}\[\]]*)?\}\s*$")
 _ID_WITHIN_BYTES = 256
+# Well past the deepest value, so that one just too deep is refused along with its op.
+_MAX_DEPTH = 256
+_NO_MARKS = bytes(set(range(256)) - set(b'[]{}"'))
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 
 _encode = msgspec.json.Encoder().encode
 
@@ -75,15 +80,23 @@ def guess_id(line: bytes) -> Any:
     return json.loads(found[1]) if found else None
 
 
+def _depth(line: bytes) -> int:
+    """How deep the line's arrays and objects nest, found without recursion."""
+    marks = line.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NO_MARKS)
+    outside_texts = b"".join(marks.replace(b'""', b"").split(b'"')[::2])
+    return max(accumulate(memoryview(outside_texts.translate(_STEPS)).cast("b")), default=0)
+
+
 def _decode(line: bytes) -> Any:
+    # The parsers recurse in C, and newer Pythons let them go further than a thread's stack.
+    if line.count(b"[") + line.count(b"{") > _MAX_DEPTH and _depth(line) > _MAX_DEPTH:
+        raise InvalidError("the request nests far deeper than the 100 levels allowed")
     try:
         try:
             return msgspec.json.decode(line)
         except msgspec.DecodeError:
             # This parser lets NaN and lone surrogates through, to be refused by name and by ID.
             return json.loads(line.decode())
-    except RecursionError:
-        raise InvalidError("the request nests far deeper than the 100 levels allowed") from None
     except MemoryError:
         raise TooLargeError("the request takes more memory than the daemon has") from None
     except ValueError as error:

@@ -55,7 +55,11 @@ def commit(context: Context, params: p.Commit) -> r.Committed:
     draft = draft_of(context, replica, params.ops, parents)
     for expected in params.expect or ():
         draft.expect(expected.store, expected.key, expected.version, expected.type)
-    return r.Committed(draft.commit(params.note).id.hex(), draft.keys)
+    committed = r.Committed(draft.commit(params.note).id.hex(), draft.keys)
+    # It is only that member's word, unsigned, so it cannot be a reason to refuse.
+    if context.device.sync.topic(replica.id).revoked_by:
+        committed.warning = "a member says that this device is revoked, so this write stays here"
+    return committed
 
 
 @handles("new_key")

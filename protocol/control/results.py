@@ -150,8 +150,11 @@ class Nearby(Struct):
 
 
 class Committed(Struct):
+    """`warning` comes when a member says that this device is revoked."""
+
     entry: str
     keys: list[str]
+    warning: str | UnsetType = UNSET
 
 
 class NewKey(Struct):

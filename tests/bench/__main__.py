@@ -1,6 +1,7 @@
 """`python -m tests.bench [PART...]` measures real daemons. Run it on an otherwise idle machine."""
 
 import argparse
+import compileall
 import os
 import platform
 from pathlib import Path
@@ -36,8 +37,12 @@ def main():
     print(
         f"{os.cpu_count()} cores, {model or platform.machine()}, Python {platform.python_version()}"
     )
+    # An installed package has its bytecode, so a start is not timed with compiling.
+    for folder in "client", "config", "core", "daemon", "protocol":
+        compileall.compile_dir(folder, quiet=1)
     for part in options.parts or PARTS:
         PARTS[part](options)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -29,11 +29,11 @@ def run(options):
         samples = read_times_s(a, b)
         b.stop()
 
-        def start_s(*command):
-            return r.median_s(lambda: subprocess.run(command, check=True, capture_output=True), 31)
+        def starting(*command):
+            return lambda: r.timed(lambda: subprocess.run(command, check=True, capture_output=True))
 
-        bare_s = start_s(sys.executable, "-c", "pass")
-        get_s = start_s(BIN / "plait", "get", "--home", a.home, r.DB, "s", r.key_of(0))
+        get = starting(BIN / "plait", "get", "--home", a.home, r.DB, "s", r.key_of(0))
+        bare_s, get_s = r.in_turn([starting(sys.executable, "-c", "pass"), get], 31)
     heading("Reads during a bulk sync, and the command line")
     figure(f"Median of {len(samples)} reads", r.percentile(samples, 50) * 1000, "ms")
     figure("99th percentile", r.percentile(samples, 99) * 1000, "ms", ("<=", 20))

@@ -1,8 +1,8 @@
 """A first sync over a long round trip, and the rounds that finding common history takes."""
 
-import statistics
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 from plait.core import DeviceKey, Entry, Storage
@@ -74,11 +74,8 @@ def run(options):
     with r.rig() as rig:
         a = rig.founder()
         a.client.commit_all(map(r.put_op, range(options.entries)))
-        pairs = [
-            [sync_through_proxy_s(rig, a, delay_s) for delay_s in (0, ROUND_TRIP_S / 2)]
-            for _ in range(options.repeats)
-        ]
-    near, far = (statistics.median(column) for column in zip(*pairs, strict=True))
+        syncs = [partial(sync_through_proxy_s, rig, a, delay) for delay in (0, ROUND_TRIP_S / 2)]
+        near, far = r.in_turn(syncs, options.repeats)
     heading("Over a 100 ms round trip")
     figure("First sync through the proxy, no delay", near, "s")
     figure("First sync through the proxy, delayed", far, "s")

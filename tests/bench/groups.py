@@ -57,8 +57,13 @@ def five_writers(options):
     each = options.entries // 10
     with r.rig() as rig:
         daemons = mesh(rig, 5)
-        alone = 5 * each / write_and_converge_s(daemons, daemons[:1], 5 * each)
-        together = 5 * each / write_and_converge_s(daemons, daemons, each)
+        alone, together = r.in_turn(
+            [
+                lambda: 5 * each / write_and_converge_s(daemons, daemons[:1], 5 * each),
+                lambda: 5 * each / write_and_converge_s(daemons, daemons, each),
+            ],
+            rounds=3,
+        )
         duplicates = total(daemons, "duplicates_in") / total(daemons, "entries_in")
     heading("Five devices, the same 100 keys")
     figure("Entries admitted everywhere, one writer", alone, "/s")

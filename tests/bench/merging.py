@@ -1,20 +1,22 @@
 """Whether a merge, a read of the past and a write to an old store cost more on a longer history."""
 
 import os
-import statistics
+from functools import partial
+from itertools import count, cycle, islice
 from pathlib import Path
 
 from tests.bench import rig as r
-from tests.bench.growth import FLAT
-from tests.bench.report import figure, heading, ratio
+from tests.bench.report import against_size, heading
 
 DIVERGED = 1000
+OLD_STORES = 200
+PAST_TIPS = 200
 OPS = {
-    "kv": lambda n: {"op": "put", "store": "kv", "key": f"k{n % 500}", "value": n},
+    "kv": lambda n: {"op": "put", "store": "kv", "key": f"k{n % 50}", "value": n},
     "doc": lambda n: {
         "op": "merge",
         "store": "doc",
-        "key": f"k{n % 500}",
+        "key": f"k{n % 50}",
         "value": {f"f{n % 7}": n},
     },
     "plug-in": lambda n: {
@@ -38,56 +40,60 @@ def with_plugin(folder):
     return os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), str(Path.cwd())])}
 
 
-def merge_s(a, b, make_op, first):
-    a.client.call("sync.wait", timeout=r.PATIENCE_S)
-    b.client.call("sync.pause")
-    count = a.client.entries() + 2 * DIVERGED
-    a.client.commit_all([make_op(n)] for n in range(first, first + DIVERGED))
-    b.client.commit_all([make_op(n)] for n in range(first + DIVERGED, first + 2 * DIVERGED))
-    started = r.now()
-    b.client.call("sync.resume")
-    for daemon in a, b:
-        daemon.client.wait_for_entries(count)
-    return r.now() - started
+class Pair:
+    """Two devices with a history in which every entry writes all three stores."""
 
+    def __init__(self, rig, environment, size):
+        self.a, self.b = rig.founder(env=environment), rig.start("b", env=environment)
+        r.join(self.a, self.b)
+        self.old_stores = [f"old-{number}" for number in range(OLD_STORES)]
+        client = self.a.client
+        client.call("commit", ops=[OPS["kv"](0) | {"store": name} for name in self.old_stores])
+        self.numbers, self.past = count(), []
+        # Tips from all through the history, since a read's cost follows its distance from a
+        # checkpoint.
+        for _ in range(PAST_TIPS):
+            numbers = islice(self.numbers, size // PAST_TIPS - len(self.past) % 2)
+            client.commit_all([make_op(n) for make_op in OPS.values()] for n in numbers)
+            self.past.append(client.call("db.info")["tips"])
+        self.past = cycle(self.past)
+        client.call("sync.wait", timeout=r.PATIENCE_S)
 
-def costs(a, b, size, middle):
-    found = {}
-    for name, make_op in OPS.items():
-        merges = [merge_s(a, b, make_op, size + 2 * DIVERGED * turn) for turn in range(3)]
-        found[f"Merging 1,000 + 1,000: {name}"] = statistics.median(merges)
-    for name, make_op in OPS.items():
-        where = {"store": make_op(0)["store"], "key": "k3", "at": middle}
-        found[f"A read at tips halfway back: {name}"] = r.median_s(
-            lambda where=where: a.client.call("get", **where), 300
-        )
-    stores = (f"old-{size}-{number}" for number in range(100))
-    found["A write to a store last touched at the start"] = r.median_s(
-        lambda: a.client.call("commit", ops=[OPS["kv"](0) | {"store": next(stores)}]), 100
-    )
-    return found
+    def merge_s(self, make_op):
+        a, b = self.a.client, self.b.client
+        b.call("sync.pause")
+        total = a.entries() + 2 * DIVERGED
+        for client in a, b:
+            client.commit_all([make_op(n)] for n in islice(self.numbers, DIVERGED))
+        started = r.now()
+        b.call("sync.resume")
+        for client in a, b:
+            client.wait_for_entries(total)
+        return r.now() - started
+
+    def read_past_s(self, make_op):
+        where = {"store": make_op(0)["store"], "key": "k3", "at": next(self.past)}
+        return r.timed(lambda: self.a.client.call("get", **where))
+
+    def write_old_s(self):
+        ops = [OPS["kv"](0) | {"store": self.old_stores.pop()}]
+        return r.timed(lambda: self.a.client.call("commit", ops=ops))
 
 
 def run(options):
-    first = None
-    for size in options.entries, 10 * options.entries:
-        with r.rig() as rig:
-            environment = with_plugin(rig.folder)
-            a, b = rig.founder(env=environment), rig.start("b", env=environment)
-            r.join(a, b)
-            old = [OPS["kv"](0) | {"store": f"old-{size}-{number}"} for number in range(100)]
-            a.client.call("commit", ops=old)
-            # Every entry of the history writes all three stores.
-            history = [[make_op(n) for make_op in OPS.values()] for n in range(size)]
-            # A read folds from the checkpoint below it, so both sizes get the same distance.
-            half = size // 2 // 32_000 * 32_000 + options.entries // 2
-            a.client.commit_all(history[:half])
-            middle = a.client.call("db.info")["tips"]
-            a.client.commit_all(history[half:])
-            found = costs(a, b, size, middle)
-        first = first or found
-        heading(f"Merges and the past: {size:,} entries")
-        for name, seconds in found.items():
-            figure(name, seconds * 1000, "ms")
-            if found is not first:
-                ratio(f"to {options.entries:,} entries", seconds, first[name], FLAT)
+    sizes = [options.entries, 10 * options.entries]
+    heading("Merges and the past")
+    with r.rig() as rig:
+        environment = with_plugin(rig.folder)
+        pairs = [Pair(rig, environment, size) for size in sizes]
+        r.wait_until_idle(*rig.daemons)
+
+        def compare(name, measure, rounds, *arguments):
+            found = r.in_turn([partial(measure, pair, *arguments) for pair in pairs], rounds)
+            against_size(name, sizes, [seconds * 1000 for seconds in found], "ms")
+
+        compare("A write to a store last touched at the start", Pair.write_old_s, OLD_STORES)
+        for name, make_op in OPS.items():
+            compare(f"A read at past tips, {name}", Pair.read_past_s, PAST_TIPS, make_op)
+        for name, make_op in OPS.items():
+            compare(f"Merging 1,000 + 1,000, {name}", Pair.merge_s, options.repeats, make_op)

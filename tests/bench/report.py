@@ -23,6 +23,13 @@ def figure(name, value, unit="", target=None):
     print(f"{name:<62}{_number(value):>10} {unit:<10}{verdict}".rstrip(), flush=True)
 
 
+def against_size(name, sizes, values, unit):
+    """One cost at each size of history, which should stay flat."""
+    figure(f"{name}, at {sizes[0]:,}", values[0], unit)
+    for size, value in zip(sizes[1:], values[1:], strict=True):
+        ratio(f"at {size:,}", value, values[0], ("<=", 1.3))
+
+
 def ratio(name, value, base, target=None):
     if value is not None and base:
         figure(f"    {name}", value / base, "x", target)

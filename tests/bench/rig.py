@@ -173,8 +173,21 @@ def start_until_read(rig, daemon, key):
     return elapsed
 
 
-def median_s(action, times):
-    return statistics.median(timed(action) for _ in range(times))
+def in_turn(measures, rounds, times=1):
+    """The median of each measure. They take turns, so a drift in speed meets them all alike."""
+    samples = [[] for _ in measures]
+    for _ in range(rounds):
+        for measure, found in zip(measures, samples, strict=True):
+            found += [measure() for _ in range(times)]
+    return [statistics.median(found) for found in samples]
+
+
+def wait_until_idle(*daemons):
+    """LevelDB goes on compacting for a while after a bulk load."""
+    deadline, before = now() + PATIENCE_S, -1
+    while (used := sum(map(cpu_s, daemons))) - before > 0.02 and now() < deadline:
+        before = used
+        time.sleep(0.5)
 
 
 def timed(action):

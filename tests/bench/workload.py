@@ -1,10 +1,11 @@
 """The workload of the comparable systems: N commits, a first sync, live writes, a start."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
-import time
+from concurrent.futures import ProcessPoolExecutor
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
@@ -13,18 +14,26 @@ from tests.bench.report import figure, heading, ratio
 
 PEERS = ("orbitdb", "autobase", "pouchdb", "automerge")
 LIVE_WRITES = 100
+CHECKS = 5000
 
 
 def checks_per_s():
-    """This machine's limit: one core's Ed25519 checks, the best of five short runs."""
+    """This machine's limit: one core's Ed25519 checks, over about as long as a first sync."""
     key, message = Ed25519PrivateKey.generate(), bytes(450)
     public, signature = key.public_key(), key.sign(message)
 
     def run():
-        for _ in range(1000):
+        for _ in range(CHECKS):
             public.verify(signature, message)
 
-    return 1000 / min(r.timed(run) for _ in range(5))
+    return CHECKS / r.timed(run)
+
+
+def all_cores_checks_per_s():
+    with ProcessPoolExecutor() as pool:
+        return sum(
+            each.result() for each in [pool.submit(checks_per_s) for _ in range(os.cpu_count())]
+        )
 
 
 def run_peer(folder, name, count):
@@ -85,13 +94,15 @@ def run_plait(count):
             a.client.call("commit", ops=r.put_op(index))
         found["commits"] = count / (r.now() - started)
 
-        wire_before = rig.loopback_bytes()
+        # A shared machine's speed drifts, so the limit is taken just before and after the sync.
+        limit_before, wire_before = checks_per_s(), rig.loopback_bytes()
         with r.peak_memory(b) as memory:
             sync_s = r.join(a, b) + r.timed(lambda: check_values(b.client, count))
         found["sync"], found["memory"] = count / sync_s, memory["mb"]
         if wire_before is not None:
             found["wire"] = (rig.loopback_bytes() - wire_before) / count
-        time.sleep(1)
+        found["limit"] = statistics.mean([limit_before, checks_per_s()])
+        found["all cores"] = all_cores_checks_per_s()
         found["live"] = live_ms(a, b, count)
 
         a.stop()
@@ -124,21 +135,19 @@ def run(options):
     count = options.entries
     has_peers = (options.peers / "run").exists()
     peers = {name: run_peer(options.peers, name, count) for name in PEERS if has_peers}
-    limits, runs = [], []
-    for _ in range(options.repeats):
-        limits.append(checks_per_s())
-        runs.append(run_plait(count))
-    limit = statistics.median(limits)
+    runs = [run_plait(count) for _ in range(options.repeats)]
+    medians = {measure: statistics.median(each[measure] for each in runs) for measure in runs[0]}
 
     heading(f"The workload at N = {count:,}: plait's median of {options.repeats}")
-    figure("One core's Ed25519 checks", limit, "/s")
+    figure("One core's Ed25519 checks", medians["limit"], "/s")
+    ratio("all cores at once, to one", medians["all cores"], medians["limit"])
     for measure, (name, unit, target, against) in MEASURES.items():
         if measure not in runs[0]:
             continue
-        value = statistics.median(each[measure] for each in runs)
+        value = medians[measure]
         figure(name, value, unit, target)
         if measure == "sync":
-            ratio("to one core's checks", value, limit, (">=", 1))
+            ratio("to one core's checks", value, medians["limit"], (">=", 1))
         for peer, theirs in peers.items():
             if theirs:
                 name = f"to {peer} ({theirs[measure]:,.5g})"

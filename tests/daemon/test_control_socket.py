@@ -73,6 +73,12 @@ def test_a_value_nested_beyond_the_parser_is_refused_under_its_own_id(daemon):
     assert "100 levels" in answer["error"]["message"]
 
 
+def test_brackets_inside_text_are_no_nesting(daemon):
+    value = ["\\", '"[' * 1000, "\\\\", "{" * 1000, [[]] * 1000]
+    daemon.put("notes", "s", "k", value)
+    assert daemon.get("notes", "s", "k") == value
+
+
 def test_requests_work_byte_by_byte_in_batches_and_without_ids(daemon):
     commit = {"jsonrpc": "2.0", "method": "commit", "params": {"db": "notes", "ops": [put("k", 1)]}}
     params = {"db": "notes", "store": "s", "key": "k"}
