@@ -71,9 +71,8 @@ class KeyFolds:
 
     def _after(self, fold: Fold, node: Node) -> Fold:
         """`fold` after one more write, but for its cell."""
-        heads = [node.seq]
-        if fold.heads and node.floor < node.seq:
-            heads[:0] = [seq for seq in fold.heads if not self._graph.covers(node, seq)]
+        heads = [seq for seq in fold.heads if not self._graph.covers(node, seq)]
+        heads.append(node.seq)
         digest = fold.digest ^ int.from_bytes(node.id[:8])
         return Fold(fold.count + 1, digest, heads, node.clock, node.id, b"")
 
