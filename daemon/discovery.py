@@ -97,6 +97,8 @@ class Discovery:
     def _network_changed(self, interfaces: list[Interface]) -> None:
         first = self._interfaces is None
         self._interfaces = interfaces
+        # What was heard on the old network must not pass for news of the new one.
+        self._read_inbox()
         self._sightings.move(interfaces, trio.current_time())
         self._until_change.cancel()
         self._wake_reporter()
@@ -165,6 +167,10 @@ class Discovery:
             with contextlib.suppress(trio.RunFinishedError):
                 self._token.run_sync_soon(self._wake_reporter, idempotent=True)
 
+    def _read_inbox(self) -> None:
+        for _ in range(len(self._inbox)):
+            self._sightings.hear(*self._inbox.popleft(), trio.current_time())
+
     def _wake_reporter(self) -> None:
         self._wake.set()
 
@@ -173,9 +179,7 @@ class Discovery:
             with trio.move_on_at(self._sightings.next_expiry_s()):
                 await self._wake.wait()
             self._wake = trio.Event()
-            now_s = trio.current_time()
-            for _ in range(len(self._inbox)):
-                self._sightings.hear(*self._inbox.popleft(), now_s)
-            for device_id, addresses in self._sightings.take_news(now_s).items():
+            self._read_inbox()
+            for device_id, addresses in self._sightings.take_news(trio.current_time()).items():
                 self._on_found(device_id, addresses)
             await trio.sleep(_REPORT_PAUSE_S)

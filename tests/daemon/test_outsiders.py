@@ -4,6 +4,7 @@ import os
 import socket
 import ssl
 import threading
+import zlib
 
 import pytest
 
@@ -67,7 +68,8 @@ def test_the_same_questions_get_a_member_its_entries(laptop):
     with MockPeer(laptop, key).prove() as reader:
         reader.announce(laptop.db)
         reader.send("want", laptop.db, 1, [], True)
-        assert reader.until("entries")[2] == packed(raw_entries(laptop))
+        sent = zlib.decompress(reader.until("entries")[2])
+        assert sent == zlib.decompress(packed(raw_entries(laptop)))
 
 
 def test_a_revoked_device_gets_one_word_whatever_it_shows_or_signs_on_old_parents(laptop):
