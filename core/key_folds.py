@@ -1,8 +1,8 @@
 """Folds the built-in types one key at a time.
 
-Every write to a key is listed in entry order, and every 32nd that counts keeps the fold so far as
-a checkpoint. A write that sorts last is merged straight into the state. One that sorts earlier, or
-that flips between void and counting, makes its key fold again from the checkpoint below it, once
+Every write to a key is listed in entry order, and every eighth that counts keeps the fold so far
+as a checkpoint. A write that sorts last is merged straight into the state. One that sorts earlier,
+or that flips between void and counting, makes its key fold again from the checkpoint below it, once
 for the whole batch. So the work follows what diverged, even while no boundary forms.
 """
 
@@ -19,8 +19,10 @@ from plait.core.records import Family, Records, pack
 from plait.core.state import UNWRITTEN, Fold, State, decode_fold, encode_fold
 from plait.core.stores import Store
 
-# Checkpoints add about 3% to a key's history, and a fold takes 16 steps on average.
-_CHECKPOINT_EVERY = 32
+# A fold takes half this many steps on average. A checkpoint copies the whole value, so a large one
+# gets only every fourth.
+_CHECKPOINT_EVERY = 8
+_LARGE_CELL_BYTES = 1024
 
 
 class KeyFolds:
@@ -59,7 +61,7 @@ class KeyFolds:
                     cell = change if crdt.overwrites else crdt.merge_cell(old.cell, change)
                     new = self._after(old, node)
                     new.encoded_cell = cbor.encode(cell)
-                    if new.count % _CHECKPOINT_EVERY == 0:
+                    if _is_checkpoint(new):
                         checkpoint = copy(new)
                     self._state.put(store, key, old, new)
             self.list_write(store, key, node, checkpoint)
@@ -123,13 +125,13 @@ class KeyFolds:
         fold, cell = copy(base), base.cell
         for node in writes:
             fold = self._after(fold, node)
-            is_checkpoint = save and fold.count % _CHECKPOINT_EVERY == 0
-            is_needed = is_checkpoint or node is writes[-1]
+            may_be_checkpoint = save and fold.count % _CHECKPOINT_EVERY == 0
+            is_needed = may_be_checkpoint or node is writes[-1]
             if is_needed or not crdt.overwrites:
                 cell = crdt.merge_cell(cell, self.change(store, key, node))
             if is_needed:
                 fold.encoded_cell = cbor.encode(cell)
-            if is_checkpoint:
+            if may_be_checkpoint and _is_checkpoint(fold):
                 self.list_write(store, key, node, fold)
         return fold
 
@@ -155,6 +157,11 @@ class KeyFolds:
     def writes(self, store: Store, key: str, after: Node | None) -> Iterator[Node]:
         """Newest first, void ones too."""
         return (node for node, _ in self._graph.ordered(self._index(store, key), after, True))
+
+
+def _is_checkpoint(fold: Fold) -> bool:
+    is_large = len(fold.encoded_cell) > _LARGE_CELL_BYTES
+    return fold.count % (_CHECKPOINT_EVERY * (4 if is_large else 1)) == 0
 
 
 def _below(clock: int) -> Callable[[Fold], bool]:
