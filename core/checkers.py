@@ -32,6 +32,7 @@ _BULK_ENTRIES = 100
 _JOBS_EACH = 3
 _AHEAD_EACH = 8
 _PIPE_BYTES = 1024 * 1024
+_ANSWER_BYTES = 4096
 _IDLE_S = 3.0
 _STUCK_S = 10.0
 
@@ -70,17 +71,20 @@ class _Worker:
         self._verdicts = b""
 
     def submit(self, job: _Job) -> None:
-        job.worker = self
-        self.jobs.append(job)
         data = marshal.dumps([signed_parts(entry.raw) for entry in job.entries])
         rest = memoryview(len(data).to_bytes(4) + data)
         try:
-            while rest:
-                if not _is_ready(self._input, select.POLLOUT, _STUCK_S):
-                    raise TimeoutError
+            while rest and _is_ready(self._input, select.POLLOUT, _STUCK_S):
                 rest = rest[os.write(self._input.fileno(), rest) :]
+            if not rest:
+                self.jobs.append(job)
+                job.worker = self
         except OSError:
-            self.stop()
+            pass
+        finally:
+            # Verdicts are matched to entries by position alone, so any slip ends the worker.
+            if job.worker is None:
+                self.stop()
 
     def collect(self, wait: bool) -> None:
         if not self.jobs:
@@ -88,7 +92,7 @@ class _Worker:
         if not _is_ready(self._output, select.POLLIN, _STUCK_S if wait else 0):
             if wait:
                 self.stop()
-        elif more := os.read(self._output.fileno(), _PIPE_BYTES):
+        elif (more := os.read(self._output.fileno(), _ANSWER_BYTES)) and set(more) <= {0, 1}:
             self._verdicts += more
         else:
             self.stop()

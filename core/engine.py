@@ -48,9 +48,6 @@ class Engine:
         #: Called, with the lock held, with the databases that a batch has changed durably.
         self.on_change: Callable[[set[bytes]], None] = lambda changed: None
         self._clock = clock
-        # Cursors start from the time of opening, in microseconds. A store that was restored or
-        # rebuilt then gives out cursors above all that its watchers hold.
-        self._least_cursor = min(self.now_ms() * 1000, 2**52)
         self._last_key = 0
         self._touched: set[bytes] | None = None
         self._abandoned: BaseException | None = None
@@ -83,7 +80,10 @@ class Engine:
         return self._replicas[db]
 
     def _open_replica(self, db: bytes, number: int) -> Replica:
-        return Replica(self.records, database_prefix(number), db, self._least_cursor)
+        # Cursors start from the time of opening, in microseconds. A database that was restored,
+        # rebuilt or joined again then gives out cursors above all that its watchers hold.
+        least_cursor = min(self.now_ms() * 1000, 2**52)
+        return Replica(self.records, database_prefix(number), db, least_cursor)
 
     def readable(self) -> Iterator[Replica]:
         """Every database but the damaged, so that those do not take the others down."""
@@ -174,6 +174,14 @@ class Engine:
         if node:
             self._touched.add(db)
         return node
+
+    def settle(self, db: bytes) -> None:
+        """Let reads inside the open batch see the entries that sorted before others."""
+        try:
+            self.replica(db).key_folds.settle()
+        except BaseException as error:
+            self._abandoned = error
+            raise
 
     def catch_up(self, db: bytes) -> Replica:
         """The replica, once the stores whose plug-in has appeared or changed are folded."""

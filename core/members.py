@@ -5,7 +5,7 @@ import os
 from plait.core import cbor
 from plait.core.answers import Member
 from plait.core.engine import Engine
-from plait.core.entry import ROOT, SETTINGS, Entry, EntryBuilder
+from plait.core.entry import ROOT, SETTINGS, EntryBuilder
 from plait.core.errors import ForbiddenError, InvalidError, NotFoundError, quote
 from plait.core.grants import (
     NO_ROLE,
@@ -17,7 +17,7 @@ from plait.core.grants import (
     rank_above,
     role_name,
 )
-from plait.core.graph import Node, reach_of
+from plait.core.graph import Graph, Node, reach_of
 from plait.core.keys import DeviceKey, is_identity
 from plait.core.replica import Replica
 from plait.core.text import parse_id, pick
@@ -154,36 +154,49 @@ def set_role(
         name = name_of(replica, device) or device.hex()[:8]
     else:
         check_name(name, "the device's name")
-    parents = None
-    if since is not None:
-        if rank <= WRITE:
-            raise InvalidError("`since` needs the role `revoked` or `read`")
-        parents = choose_parents(replica, key.id, _tips_without(replica, device, since))
-        require_rank_above(replica, key.id, rank_above(min(rank, held)), reach_of(parents))
     payload = settings_payload({"auth": {device.hex(): {"role": role_name(rank), "name": name}}})
-    return write(engine, replica, payload, parents, key=key)
+    if since is None:
+        return write(engine, replica, payload, key=key)
+    if rank <= WRITE:
+        raise InvalidError("`since` needs the role `revoked` or `read`")
+    graph = replica.graph
+    suspects = _first_suspects(graph, device, since)
+    parents = choose_parents(replica, key.id, _tips_without(graph, suspects))
+    require_rank_above(replica, key.id, rank_above(min(rank, held)), reach_of(parents))
+    with engine.batch():
+        node = write(engine, replica, payload, parents, key=key)
+        later = (s for first in suspects for s in graph.in_lane(first.lane, first.seq, node.seq))
+        if not all(graph.node(seq).void for seq in later):
+            raise ForbiddenError(
+                "some of those entries were written under a role that this key does not outrank; "
+                "a stronger admin, or the recovery key, must revoke"
+            )
+    return node
 
 
-def _tips_without(replica: Replica, device: bytes, since: Node) -> list[Node]:
-    """The tips of all that descends from none of the device's entries but those below `since`.
+def _first_suspects(graph: Graph, device: bytes, since: Node) -> list[Node]:
+    """In each of the device's lanes, the first entry that is no ancestor of `since`.
 
     A thief can sign on old parents, so entry order does not tell which entries came later.
     """
-    graph = replica.graph
     if graph.signer(since) != device:
         raise InvalidError(f"`since` must be an entry of that device, and {since.id.hex()} is not")
     if not since.parents:
         raise InvalidError("`since` cannot be the root, which always counts")
     trusted = reach_of(map(graph.node, since.parents))
-    first_suspects = [
+    return [
         graph.node(seq)
         for lane in graph.lanes_of[device]
         if (seq := next(graph.in_lane(lane, trusted.bound(lane) + 1, graph.count), 0))
     ]
+
+
+def _tips_without(graph: Graph, suspects: list[Node]) -> list[Node]:
+    """The tips of all that is none of the suspects and descends from none."""
     clean = []
 
     def onward(node: Node) -> list[int]:
-        if any(node.has(suspect) for suspect in first_suspects):
+        if any(node.has(suspect) for suspect in suspects):
             return node.parents
         clean.append(node.seq)
         return []
@@ -191,17 +204,3 @@ def _tips_without(replica: Replica, device: bytes, since: Node) -> list[Node]:
     for _ in graph.descend(graph.tips, onward):
         pass
     return graph.maximal(clean)
-
-
-def redo(engine: Engine, replica: Replica, node: Node) -> Node:
-    """Write the deltas of a void entry again, as this device's own."""
-    if not node.void:
-        raise InvalidError(f"entry {node.id.hex()} is not void, so its changes are in the state")
-    require_rank(replica, engine.key.id, WRITE, "write to")
-    payload = {}
-    for delta in Entry(replica.graph.raw(node.seq)).payload:
-        types = replica.stores.types_of(delta.name)
-        if types and delta.type not in types:
-            raise InvalidError(f"store {quote(delta.name)} has another type now")
-        payload[delta.name, delta.type] = delta.data
-    return write(engine, replica, payload, note=f"redo of {node.id.hex()}")

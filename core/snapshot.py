@@ -146,7 +146,8 @@ class Snapshot:
     ) -> Page:
         encode_text(prefix, "`prefix`")
         encode_text(after or "", "`after`")
-        for wanted in (where or {}).values():
+        for field, wanted in (where or {}).items():
+            encode_text(field, "a field of `where`")
             check_value(wanted)
         if limit < 1:
             raise InvalidError("`limit` must be 1 or more")

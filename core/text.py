@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from plait.core.errors import AmbiguousError, InvalidError, NotFoundError, quote
 
 _CHECKSUM_BYTES = 4
+# A name this long is not the start of an ID by chance.
+_SHORT_ID = 8
 # Base32 has no 0, 1 or 8, so those can only be misread letters.
 _MISREAD = str.maketrans("018", "OIB")
 _DECORATION = re.compile(r"[\s\-\u2010-\u2015'\"`<>\u00ab\u00bb\u2018-\u201f\u200b\ufeff\\]")
@@ -26,10 +28,11 @@ def parse_id(text: str, parameter: str) -> bytes:
 def pick(text: str, names: Mapping[bytes, str], parameter: str, noun: str) -> bytes:
     """The one ID in `names` that `text` means: a full ID, else a name, else an ID's prefix."""
     prefixed = [key for key in names if text and key.hex().startswith(text)]
-    # Other people choose names, so a name must not capture what a full ID means.
+    # Other people choose names, so a name must not capture what an ID means.
     if len(text) == 64 and prefixed:
         return prefixed[0]
-    found = [key for key, name in names.items() if name == text] or prefixed
+    named = [key for key, name in names.items() if name == text]
+    found = list(dict.fromkeys(named + prefixed)) if len(text) >= _SHORT_ID else named or prefixed
     if len(found) > 1:
         choices = ", ".join(key.hex()[:16] for key in found[:8])
         raise AmbiguousError(f"more than one {noun} matches {quote(text)}; use an ID: {choices}")

@@ -33,21 +33,32 @@ def verify(
     engine: Engine, db: bytes, scratch: Path | None, progress: Callable[[int, int], None]
 ) -> list[str]:
     """The problems found. The rebuilt copy lives under `scratch` meanwhile."""
+    with engine.lock:
+        live = engine.catch_up(db)
+        prefix, total, tips = live.prefix, live.graph.count, set(live.graph.tips)
+        stored = engine.records.backend.snapshot()
     with (
         tempfile.TemporaryDirectory(prefix="verify-", dir=scratch) as folder,
         closing(Engine(LevelBackend(Path(folder)), engine.key)) as rebuilt,
     ):
+
+        def records(owner: Engine, reader: Reader, at: bytes) -> Iterator[tuple[bytes, bytes]]:
+            for chunk in _chunks(owner, reader, at):
+                # The caller stops the check by raising here.
+                progress(total, total)
+                yield from chunk
+
         try:
-            stored, prefix, tips = _rebuild(engine, rebuilt, db, progress)
+            _rebuild(rebuilt, db, _chunks(engine, stored, prefix + Family.ENTRIES), total, progress)
             replica = rebuilt.replica(db)
             problems = [] if tips == replica.graph.tips else ["the list of tips is wrong"]
             for family in sorted(_COMPARED):
-                found = _records(engine, stored, prefix + family)
-                expected = _records(rebuilt, rebuilt.records.backend, replica.prefix + family)
+                found = records(engine, stored, prefix + family)
+                expected = records(rebuilt, rebuilt.records.backend, replica.prefix + family)
                 problems += islice(_compare(replica, family, found, expected), _MAX_PROBLEMS)
             # No other copy to compare the feed with, but reading it checks its checksums.
             for family in Family.FEED, Family.CHECKPOINTS:
-                sum(1 for _ in _records(engine, stored, prefix + family))
+                sum(1 for _ in records(engine, stored, prefix + family))
         except (DamagedError, InvalidError) as error:
             return [str(error)]
         except msgspec.DecodeError as error:
@@ -56,24 +67,16 @@ def verify(
 
 
 def _rebuild(
-    engine: Engine, rebuilt: Engine, db: bytes, progress: Callable[[int, int], None]
-) -> tuple[Reader, bytes, set[int]]:
-    """Copy entries until none is left, and give the store as it is at that moment."""
+    rebuilt: Engine,
+    db: bytes,
+    chunks: Iterator[list[tuple[bytes, bytes]]],
+    total: int,
+    progress: Callable[[int, int], None],
+) -> None:
     done = 0
-    while True:
-        with engine.lock:
-            replica = engine.catch_up(db)
-            graph, raws, size_bytes = replica.graph, list[bytes](), 0
-            total = graph.count
-            if done == total:
-                if not total:
-                    raise DamagedError("the database has no entries")
-                return engine.records.backend.snapshot(), replica.prefix, set(graph.tips)
-            while done + len(raws) < total and len(raws) < _STEP and size_bytes < _STEP_BYTES:
-                raws.append(graph.raw(done + len(raws) + 1))
-                size_bytes += len(raws[-1])
+    for chunk in chunks:
         with rebuilt.batch():
-            for raw in raws:
+            for _, raw in chunk:
                 done += 1
                 try:
                     if not rebuilt.admit(Entry(raw), db):
@@ -81,17 +84,24 @@ def _rebuild(
                 except InvalidError as error:
                     raise DamagedError(f"entry number {done}: {error}") from None
         progress(done, total)
+    if done != total or not total:
+        raise DamagedError(f"it holds {done} of the database's {total} entries")
 
 
-def _records(engine: Engine, reader: Reader, prefix: bytes) -> Iterator[tuple[bytes, bytes]]:
+def _chunks(engine: Engine, reader: Reader, prefix: bytes) -> Iterator[list[tuple[bytes, bytes]]]:
+    """The records under `prefix`, without it."""
     start = prefix
     while True:
+        chunk, size_bytes = [], 0
         with engine.lock:
-            items = list(islice(reader.range(start, end_of(prefix)), _STEP))
-        if not items:
+            for key, value in islice(reader.range(start, end_of(prefix)), _STEP):
+                chunk.append((key[len(prefix) :], value))
+                start, size_bytes = key + b"\0", size_bytes + len(value)
+                if size_bytes > _STEP_BYTES:
+                    break
+        if not chunk:
             return
-        yield from ((key[len(prefix) :], value) for key, value in items)
-        start = items[-1][0] + b"\0"
+        yield chunk
         # Python's locks are not fair; this lets a waiting thread in.
         time.sleep(0)
 

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from plait.core import cbor
 from plait.core.engine import Engine
-from plait.core.entry import SETTINGS, EntryBuilder
+from plait.core.entry import SETTINGS, Entry, EntryBuilder
 from plait.core.entry_layout import MAX_LINKS
 from plait.core.errors import ForbiddenError, InvalidError, quote
-from plait.core.grants import REVOKED, shortfall
+from plait.core.grants import REVOKED, WRITE, shortfall
 from plait.core.graph import Node, Reach, reach_of
 from plait.core.keys import DeviceKey
 from plait.core.replica import Replica, refs_of
@@ -86,5 +86,19 @@ def write(
         # An equal commit on the same parents is stored already, and this one must be a second.
         while not (node := engine.admit(builder.build(key, time))):
             time += 1
-        engine.replica(replica.id).key_folds.settle()
+        engine.settle(replica.id)
     return node
+
+
+def redo(engine: Engine, replica: Replica, node: Node) -> Node:
+    """Write the deltas of a void entry again, as this device's own."""
+    if not node.void:
+        raise InvalidError(f"entry {node.id.hex()} is not void, so its changes are in the state")
+    require_rank(replica, engine.key.id, WRITE, "write to")
+    payload = {}
+    for delta in Entry(replica.graph.raw(node.seq)).payload:
+        types = replica.stores.types_of(delta.name)
+        if types and delta.type not in types:
+            raise InvalidError(f"store {quote(delta.name)} has another type now")
+        payload[delta.name, delta.type] = delta.data
+    return write(engine, replica, payload, note=f"redo of {node.id.hex()}")

@@ -1,10 +1,9 @@
 """The methods that write data."""
 
 import base64
-import binascii
 from collections.abc import Sequence
 
-from plait.core import members
+from plait.core import writing
 from plait.core.conflicts import ops_to_keep
 from plait.core.crdts.interface import Op
 from plait.core.draft import Draft
@@ -83,7 +82,7 @@ def keep(context: Context, params: p.Keep) -> r.EntryRef:
 def redo(context: Context, params: p.OneEntry) -> r.EntryRef:
     replica = wait_for_grant(context, params.db)
     node = replica.graph.require(parse_id(params.id, "id"))
-    return r.EntryRef(members.redo(context.engine, replica, node).id.hex())
+    return r.EntryRef(writing.redo(context.engine, replica, node).id.hex())
 
 
 @handles("entry.add", "free")
@@ -107,7 +106,7 @@ def add(context: Context, params: p.EntryAdd) -> r.Added:
 def _from_base64(text: str) -> bytes:
     try:
         return base64.b64decode(text, validate=True)
-    except (binascii.Error, ValueError):
+    except ValueError:
         raise InvalidError("it is not base64") from None
 
 

@@ -13,8 +13,8 @@ from plait.core import (
     NotFoundError,
     Op,
     Storage,
-    members,
     register_crdt,
+    writing,
 )
 from plait.core.keys import format_recovery_key, parse_recovery_key
 from tests.core.devices import A, B, C, Device, N, R, S, W, X, exact, hexes, team
@@ -320,7 +320,7 @@ def test_redo_writes_a_void_entry_again(model, new_device):
     ]
 
     def redo(device, entry_id):
-        return members.redo(device.engine, device.replica, device.replica.graph.require(entry_id))
+        return writing.redo(device.engine, device.replica, device.replica.graph.require(entry_id))
 
     with pytest.raises(InvalidError, match="not void"):
         redo(device, kept)

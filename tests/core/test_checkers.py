@@ -47,3 +47,17 @@ def test_only_sound_signatures_pass(checkers, model, mishap):
         returned.append(batch)
         assert [passes(entry) for entry in batch] == [True, True, False, True, False]
     assert returned == given
+
+
+def test_a_job_that_was_never_sent_shifts_no_verdict(checkers, model, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    list(checkers.checked(batches(model, 0), list))
+    with monkeypatch.context() as patched:
+        patched.setattr("plait.core.checkers.signed_parts", exhausted)
+        with pytest.raises(MemoryError):
+            list(checkers.checked(batches(model, 3), list))
+    given = [batches(model, place)[0] for place in (0, 1, 2, 3, 0, 1)]
+    for index, batch in enumerate(checkers.checked(given, list)):
+        assert [passes(entry) for entry in batch[:4]] == [n != index % 4 for n in range(4)]
