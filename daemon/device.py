@@ -80,6 +80,7 @@ class Device:
                 topic.expects_own_entries |= self.repaired or self.has_orphans
                 members.update(filter(None, [topic.sponsor]))
         self._members_as_of = {replica.id: len(replica.settings_seqs) for replica in replicas}
+        self.sync.joining.lost -= self.engine.numbers.keys()
         held = self.engine.numbers.keys() | self.sync.joining.lost
         self.book.pages.databases = sorted(db.hex() for db in held)
         # What damage has taken may include the grants, so then every contact is worth asking.

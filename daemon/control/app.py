@@ -14,10 +14,17 @@ from functools import partial
 import trio
 
 from plait.core.errors import PlaitError, TooLargeError
-from plait.daemon.control import databases, membership, openrpc, reads, status, syncing  # noqa: F401
+from plait.daemon.control import databases, membership, openrpc, peering, reads, status, syncing  # noqa: F401
 from plait.daemon.control.channel import Channel
 from plait.daemon.control.context import HANDLERS, Context, Services
-from plait.daemon.control.jsonrpc import Request, error_line, guess_id, parse_line, result_line
+from plait.daemon.control.jsonrpc import (
+    ANSWER_BYTES,
+    Request,
+    error_line,
+    guess_id,
+    parse_line,
+    result_line,
+)
 from plait.daemon.control.watching import Watches
 from plait.daemon.control.writes import wait_for_grant
 from plait.protocol.control import MAX_LINE_BYTES
@@ -86,7 +93,7 @@ class App:
                     watches.activate()
             self._commit_and_answer(commits)
         # An app may close its sending half and still wait for what it has asked for.
-        while self._slow_calls or watches.is_started:
+        while self._slow_calls or watches:
             if channel.has_hung_up(_HANG_UP_POLL_MS):
                 return
 
@@ -98,11 +105,12 @@ class App:
     def _commit(self, requests: list[Request]) -> list[bytes]:
         context = self._context
         with context.engine.lock:
-            for request in requests:
+            for db in {request.params.db for request in requests}:
                 try:
-                    wait_for_grant(context, request.params.db)
+                    wait_for_grant(context, db)
                 except PlaitError as error:
-                    request.error = error
+                    for request in requests:
+                        request.error = error if request.params.db == db else request.error
             try:
                 with context.engine.batch():
                     return [self._run(request) for request in requests]
@@ -123,12 +131,14 @@ class App:
 
     def _answer_all(self, requests: list[Request]) -> bytes:
         lines, size_bytes = [], 0
+        too_large = TooLargeError("the batch's answers are too large for one line")
         for request in requests:
-            line = self._commit([request])[0] if request.method == "commit" else self._run(request)
+            request.error = too_large if size_bytes > ANSWER_BYTES else request.error
+            is_commit = request.method == "commit" and not request.error
+            line = self._commit([request])[0] if is_commit else self._run(request)
             size_bytes += len(line)
-            if size_bytes > MAX_LINE_BYTES:
-                problem = "the batch's answers outgrew one line; its later requests were not run"
-                return error_line(None, TooLargeError(problem))
+            if size_bytes > ANSWER_BYTES and not is_commit:
+                line = error_line(request.id, too_large)
             if line:
                 lines.append(line[:-1])
         return b"[" + b",".join(lines) + b"]\n" if lines else b""

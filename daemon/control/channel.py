@@ -19,19 +19,23 @@ class Channel:
         client.setblocking(True)
         self._socket = client
         self._unsent = bytearray()
+        #: Never held while waiting for the app, or one thread would stop the others.
         self.sending = threading.RLock()
 
-    def send(self, data: bytes, may_keep_bytes: int = 0) -> None:
-        """Blocks until the app has taken all but `may_keep_bytes` of what it has been sent."""
-        with self.sending:
+    def offer(self, data: bytes = b"") -> None:
+        """Queue bytes, and send what the socket takes without waiting."""
+        with self.sending, suppress(BlockingIOError):
             self._unsent += data
             while self._unsent:
-                flags = socket.MSG_DONTWAIT if len(self._unsent) <= may_keep_bytes else 0
-                try:
-                    sent = self._socket.send(self._unsent[:_READ_BYTES], flags)
-                except BlockingIOError:
-                    return
+                sent = self._socket.send(self._unsent[:_READ_BYTES], socket.MSG_DONTWAIT)
                 del self._unsent[:sent]
+
+    def send(self, data: bytes = b"", may_keep_bytes: int = 0) -> None:
+        """Blocks until the app has taken all but `may_keep_bytes` of what it has been sent."""
+        self.offer(data)
+        while len(self._unsent) > may_keep_bytes:
+            self._poll(select.POLLOUT)
+            self.offer()
 
     def answer(self, data: bytes) -> None:
         """For the thread that reads, which sends the rest while it waits for more."""
@@ -45,7 +49,7 @@ class Channel:
 
     def _receive(self) -> bytes:
         while self._unsent and self._poll(select.POLLIN | select.POLLOUT) == select.POLLOUT:
-            self.send(b"", MAX_UNREAD_BYTES)
+            self.offer()
         return self._socket.recv(_READ_BYTES)
 
     def lines(self) -> Iterator[list[bytes]]:
@@ -63,7 +67,7 @@ class Channel:
                 rest, is_skipping = bytearray(), True
             yield lines
         yield [bytes(rest)]
-        self.send(b"")
+        self.send()
 
     def has_hung_up(self, wait_ms: int) -> bool:
         return bool(self._poll(select.POLLHUP, wait_ms))

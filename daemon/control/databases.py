@@ -61,11 +61,17 @@ def rename(context: Context, params: p.Rename) -> r.EntryRef:
 def leave(context: Context, params: p.OneDb) -> r.Done:
     book = context.device.book
     with context.engine.lock:
-        db = context.find(params.db)
+        lost = context.device.sync.joining.lost
+        db = next((each for each in lost if each.hex() == params.db), None) or context.find(
+            params.db
+        )
         # A database that the book lists and the store lacks is taken for lost, and fetched again.
         book.pages.databases = [listed for listed in book.pages.databases if listed != db.hex()]
         book.save()
-        context.engine.leave(db)
+        if db in lost:
+            lost.remove(db)
+        else:
+            context.engine.leave(db)
     # What is not deleted now is deleted at the next start.
     with suppress(StorageError):
         context.engine.sweep()

@@ -31,6 +31,10 @@ _MAX_DEPTH = 256
 _NO_MARKS = bytes(set(range(256)) - set(b'[]{}"'))
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 
+#: What a long answer fills of its line. The rest is for the envelope, and for a batch's refusals.
+ANSWER_BYTES = MAX_LINE_BYTES - 1024 * 1024
+MAX_BATCH_REQUESTS = 500
+
 _encode = msgspec.json.Encoder().encode
 
 
@@ -64,6 +68,9 @@ def parse_line(line: bytes) -> Request | list[Request]:
         message = _decode(line)
     except PlaitError as error:
         return Request(guess_id(line), error=error)
+    if isinstance(message, list) and len(message) > MAX_BATCH_REQUESTS:
+        problem = f"a batch holds at most {MAX_BATCH_REQUESTS} requests; pipeline them instead"
+        return Request(None, error=TooLargeError(problem))
     if isinstance(message, list) and message:
         return [_request(item) for item in message]
     return _request(message)
@@ -97,8 +104,8 @@ def _decode(line: bytes) -> Any:
         except msgspec.DecodeError:
             # This parser lets NaN and lone surrogates through, to be refused by name and by ID.
             return json.loads(line.decode())
-    except MemoryError:
-        raise TooLargeError("the request takes more memory than the daemon has") from None
+    except MemoryError as error:
+        raise as_refusal(error) from None
     except ValueError as error:
         raise ParseError(f"the request is not JSON in UTF-8: {str(error)[:200]}") from None
 

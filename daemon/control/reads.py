@@ -6,7 +6,6 @@ from itertools import islice
 
 from msgspec import UNSET
 
-from plait.core import cbor
 from plait.core.answers import Conflict, Page, Value, Version
 from plait.core.conflicts import conflicts_in
 from plait.core.database import Database
@@ -17,8 +16,9 @@ from plait.core.history import writes_to
 from plait.core.replica import Replica
 from plait.core.snapshot import PAGE_BYTES, Snapshot, nodes_of
 from plait.core.text import parse_id
-from plait.core.values import check_key, check_value
+from plait.core.values import check_key
 from plait.daemon.control.context import Context, handles
+from plait.daemon.control.jsonrpc import ANSWER_BYTES, encode_line
 from plait.daemon.control.writes import draft_of
 from plait.protocol.control import params as p
 from plait.protocol.control import results as r
@@ -26,8 +26,6 @@ from plait.protocol.control import results as r
 # A page ends after this many entries whatever its `limit`, so that it holds the lock briefly.
 _PAGE_ENTRIES = 10_000
 _EXPORTED_ENTRIES = 2000
-# What a version takes as JSON beside its value, scaled as `PAGE_BYTES` is.
-_VERSION_BYTES = 48
 
 
 def _snapshot(context: Context, params: p.Read) -> Snapshot:
@@ -40,10 +38,6 @@ def _after(replica: Replica, text: str | None) -> Node | None:
     return None if text is None else replica.graph.require(parse_id(text, "after"))
 
 
-def _size_bytes(version: Version) -> int:
-    return _VERSION_BYTES + (0 if version.value is UNSET else len(cbor.encode(version.value)))
-
-
 @handles("get")
 def get(context: Context, params: p.Get) -> Value:
     return _snapshot(context, params).get(params.store, params.key, params.path, params.type)
@@ -51,7 +45,6 @@ def get(context: Context, params: p.Get) -> Value:
 
 @handles("scan")
 def scan(context: Context, params: p.Scan) -> Page:
-    check_value(params.where)
     return _snapshot(context, params).scan(
         params.store,
         params.type,
@@ -69,12 +62,12 @@ def history(context: Context, params: p.History) -> dict[str, object]:
     replica = context.replica(params.db)
     store = Snapshot(replica).store(params.store, params.type, void_too=True)
     versions: list[Version] = []
-    size_bytes, last = 0, None
-    writes = writes_to(replica, store, params.key, _after(replica, params.after))
-    for examined, (node, version) in enumerate(writes):
-        size_bytes += _size_bytes(version) if version else 0
-        is_full = len(versions) == params.limit or (versions and size_bytes > PAGE_BYTES)
-        if is_full or examined == _PAGE_ENTRIES:
+    size_bytes, passed_over, last = 0, 0, None
+    for node, version in writes_to(replica, store, params.key, _after(replica, params.after)):
+        size_bytes += len(encode_line(version)) if version else 0
+        passed_over += version is None
+        is_full = len(versions) == params.limit or (versions and size_bytes > ANSWER_BYTES)
+        if is_full or passed_over > _PAGE_ENTRIES:
             return {"versions": versions, "next": last}
         versions += filter(None, [version])
         last = node.id.hex()
@@ -86,8 +79,8 @@ def conflicts(context: Context, params: p.Conflicts) -> dict[str, object]:
     found: list[Conflict] = []
     size_bytes = 0
     for conflict in conflicts_in(context.replica(params.db), params.store, params.type):
-        size_bytes += len(conflict.key) + sum(map(_size_bytes, conflict.versions))
-        if found and size_bytes > PAGE_BYTES:
+        size_bytes += len(encode_line(conflict))
+        if found and size_bytes > ANSWER_BYTES:
             return {"conflicts": found, "more": True}
         found.append(conflict)
     return {"conflicts": found, "more": False}
@@ -128,7 +121,8 @@ def entry_get(context: Context, params: p.OneEntry) -> r.EntryBytes:
 
 @handles("entry.export")
 def entry_export(context: Context, params: p.EntryExport) -> r.Exported:
-    graph = context.replica(params.db).graph
+    replica = context.replica(params.db)
+    graph = replica.graph
     done, total = 0, graph.count
     if params.after is not None:
         place = re.fullmatch(r"([0-9]{1,12})/([0-9]{1,12})", params.after)
@@ -143,7 +137,7 @@ def entry_export(context: Context, params: p.EntryExport) -> r.Exported:
         if size_bytes > PAGE_BYTES:
             break
     if params.after is None:
-        page.tips = sorted((tip.id.hex() for tip in graph.tip_nodes()), reverse=True)
+        page.tips = Database(context.engine, replica.id).tips()
     return page
 
 

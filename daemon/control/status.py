@@ -54,7 +54,12 @@ def _warnings(context: Context) -> list[str]:
                 "did not hold: its home was restored from an old copy, or is cloned to a second "
                 "machine. Both branches are kept. A clone should get a new home and an invitation"
             )
-    if device.has_orphans or device.sync.joining.lost:
+    for db in sorted(device.sync.joining.lost):
+        warnings.append(
+            "the store lacks entries, a whole database's; they come back from a member or a "
+            f"backup, or `plait leave {db.hex()}` gives them up"
+        )
+    if device.has_orphans:
         warnings.append("the store lacks entries that it once held; they come back from a member")
     return warnings
 

@@ -38,8 +38,11 @@ class Watches:
         self._unanswered: dict[int, _Subscription] = {}
         self.is_started = False
 
+    def __len__(self) -> int:
+        return len(self._active) + len(self._unanswered)
+
     def add(self, params: p.Watch) -> r.Subscribed:
-        if len(self._active) + len(self._unanswered) >= MAX_SUBSCRIPTIONS:
+        if len(self) >= MAX_SUBSCRIPTIONS:
             raise TooLargeError(f"this connection has {MAX_SUBSCRIPTIONS} subscriptions already")
         replica = self._context.replica(params.db)
         latest = replica.state.cursor
@@ -116,7 +119,8 @@ class Watches:
         # Checked while holding the socket, so that no change follows the answer to `unwatch`.
         with self._context.channel.sending:
             if subscription.id in self._active:
-                self._context.channel.send(b"".join(lines))
+                self._context.channel.offer(b"".join(lines))
+        self._context.channel.send()
 
 
 def _line(subscription: int, change: Change) -> bytes:

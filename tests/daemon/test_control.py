@@ -304,3 +304,10 @@ def test_a_database_is_found_by_its_new_name(db, daemon):
     assert daemon.call("db.info", db=f"{db.name} renamed")["role"] == "admin:1"
     with pytest.raises(RpcError, match="already"):
         daemon.call("db.create", name=f"{db.name} renamed")
+
+
+def test_a_name_cannot_capture_the_short_id_of_another_member(db):
+    honest, other = "ab" * 32, "cd" * 32
+    db("member.set", device=honest, role="read", name="honest")
+    db("member.set", device=other, role="read", name=honest[:12])
+    assert db.refusal("member.set", device=honest[:12], role="write")[0] == "ambiguous"

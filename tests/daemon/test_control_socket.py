@@ -1,5 +1,6 @@
 """The control socket as a transport: framing, order, watchers, limits and who may use it."""
 
+import itertools
 import json
 import os
 import socket
@@ -13,6 +14,7 @@ import pytest
 from plait.daemon.control.app import MAX_SLOW_CALLS
 from plait.daemon.control.server import MAX_APPS
 from plait.daemon.control.watching import MAX_SUBSCRIPTIONS
+from tests.daemon.scenes import Writer, assert_sound, assert_syncs, put_op
 from tests.daemons import RpcError, wait_for
 
 MIB = 2**20
@@ -27,8 +29,18 @@ def daemon(start):
     return running
 
 
-def put(key, value, store="s"):
-    return {"op": "put", "store": store, "key": key, "value": value}
+@pytest.fixture
+def peer_syncs(daemon, start):
+    """Call it to see that a member, in a database of its own, still gets and gives writes."""
+    peer, values = start("phone"), itertools.count()
+    daemon.call("db.create", name="shared")
+    daemon.admit(peer, "shared")
+
+    def check():
+        assert_syncs(daemon, peer, next(values), "shared")
+        assert_syncs(peer, daemon, next(values), "shared")
+
+    return check
 
 
 def resident_bytes(daemon):
@@ -40,7 +52,7 @@ def changes(rpc, count):
     return [rpc.read()["params"] for _ in range(count)]
 
 
-def test_bad_lines_are_refused_and_the_connection_goes_on(daemon):
+def test_bad_lines_are_refused_and_the_connection_goes_on(daemon, peer_syncs):
     request = b'{"jsonrpc":"2.0","id":7,"method":%s}'
     cases = [
         (b"{oops", -32700, "invalid", None),
@@ -60,6 +72,7 @@ def test_bad_lines_are_refused_and_the_connection_goes_on(daemon):
         error = answer["error"]
         assert (error["code"], error["data"]["kind"], answer["id"]) == (code, kind, request_id)
         assert daemon.call("db.info", db="notes")["entries"] == 1
+    peer_syncs()
     assert resident_bytes(daemon) < 180 * MIB
 
 
@@ -80,7 +93,11 @@ def test_brackets_inside_text_are_no_nesting(daemon):
 
 
 def test_requests_work_byte_by_byte_in_batches_and_without_ids(daemon):
-    commit = {"jsonrpc": "2.0", "method": "commit", "params": {"db": "notes", "ops": [put("k", 1)]}}
+    commit = {
+        "jsonrpc": "2.0",
+        "method": "commit",
+        "params": {"db": "notes", "ops": [put_op("k", 1)]},
+    }
     params = {"db": "notes", "store": "s", "key": "k"}
     get = {"jsonrpc": "2.0", "id": "g", "method": "get", "params": params}
     for byte in f"{json.dumps(commit)}\r\n\n{json.dumps([commit, get, 5])}\n".encode():
@@ -93,7 +110,7 @@ def test_requests_work_byte_by_byte_in_batches_and_without_ids(daemon):
 def test_pipelined_commits_apply_in_order_and_fail_alone(daemon):
     increment = {"op": "increment", "store": "c", "key": "n", "value": 1}
     lines = [
-        {"db": "notes", "ops": [put("k", index), increment, *[put("", 0)] * (index % 7 == 3)]}
+        {"db": "notes", "ops": [put_op("k", index), increment, *[put_op("", 0)] * (index % 7 == 3)]}
         for index in range(200)
     ]
     daemon.rpc.socket.sendall(
@@ -142,7 +159,9 @@ def test_apps_that_hang_up_leave_nothing_open(daemon):
 
 def test_a_watch_filters_and_resumes_across_a_restart(daemon):
     daemon.call(
-        "commit", db="notes", ops=[put("a1", 1), put("a2", 1), put("b", 1), put("a", 1, "t")]
+        "commit",
+        db="notes",
+        ops=[put_op("a1", 1), put_op("a2", 1), put_op("b", 1), put_op("a", 1, "t")],
     )
     daemon.call("commit", db="notes", ops=[{"op": "delete", "store": "s", "key": "a2"}])
     with daemon.connect() as rpc:
@@ -172,7 +191,9 @@ def test_a_watch_is_told_when_its_database_is_left(daemon):
     assert (ended["method"], ended["params"]["kind"]) == ("watch.ended", "not_found")
 
 
-def test_a_stalled_reader_slows_nobody_costs_no_memory_and_misses_no_final_value(daemon):
+def test_a_stalled_reader_slows_nobody_costs_no_memory_and_misses_no_final_value(
+    daemon, peer_syncs
+):
     with daemon.connect() as stalled, daemon.connect() as greedy:
         for _ in range(20):
             stalled.call("watch", db="notes")
@@ -184,6 +205,7 @@ def test_a_stalled_reader_slows_nobody_costs_no_memory_and_misses_no_final_value
         # Queued for each subscription, these would take 600 MB.
         for index in range(300):
             daemon.put("notes", "s", f"k{index % 3}", [index, "x" * 100_000])
+        peer_syncs()
         assert resident_bytes(daemon) - before < 80 * MIB
         final = {
             (subscription, f"k{key}"): 297 + key
@@ -199,7 +221,7 @@ def test_a_stalled_reader_slows_nobody_costs_no_memory_and_misses_no_final_value
         assert count < 300
 
 
-def test_limits_on_subscriptions_slow_calls_and_connections(daemon):
+def test_limits_on_subscriptions_slow_calls_and_connections(daemon, peer_syncs):
     with ExitStack() as stack:
         rpc = stack.enter_context(daemon.connect())
         for _ in range(MAX_SUBSCRIPTIONS):
@@ -215,7 +237,7 @@ def test_limits_on_subscriptions_slow_calls_and_connections(daemon):
         with daemon.connect() as extra, pytest.raises(RpcError, match="connections") as refusal:
             extra.result()
         assert refusal.value.kind == "too_large"
-        daemon.put("notes", "s", "k", 1)
+        peer_syncs()
         assert daemon.stop() == 0
 
 
@@ -235,3 +257,72 @@ def test_only_the_owner_may_use_the_socket(daemon):
     )
     said = subprocess.run([sys.executable, "-c", script, path], capture_output=True, check=True)
     assert json.loads(said.stdout)["error"]["data"]["kind"] == "forbidden"
+
+
+def test_an_app_may_pipeline_commits_on_the_connection_that_it_watches(daemon):
+    daemon.call("watch", db="notes")
+    for index in range(5000):
+        daemon.rpc.send("commit", db="notes", ops=[put_op(f"k{index}", index)])
+    assert len({daemon.rpc.result()["entry"] for _ in range(5000)}) == 5000
+    seen = daemon.rpc.notifications
+    seen += [daemon.rpc.read() for _ in range(5000 - len(seen))]
+    assert [each["params"]["value"] for each in seen] == list(range(5000))
+
+
+def test_a_half_closed_connection_ends_once_it_watches_nothing(daemon):
+    daemon.call("unwatch", subscription=daemon.call("watch", db="notes")["subscription"])
+    daemon.rpc.socket.shutdown(socket.SHUT_WR)
+    assert daemon.rpc.lines.read() == b""
+
+
+def test_a_cursor_from_before_leaving_misses_nothing_after_joining_again(daemon):
+    daemon.call("commit", db="notes", ops=[put_op(f"k{index}", 1) for index in range(50)])
+    entries = daemon.call("entry.export", db="notes")["entries"]
+    daemon.call("db.leave", db="notes")
+    daemon.call("entry.add", entries=entries[:1])
+    daemon.call("commit", db="notes", ops=[put_op(f"old{index}", 1) for index in range(20)])
+    with daemon.connect() as rpc:
+        cursor = rpc.call("watch", db="notes")["cursor"]
+    daemon.call("db.leave", db="notes")
+    daemon.call("entry.add", entries=entries)
+    daemon.call("watch", db="notes", since=cursor)
+    daemon.put("notes", "s", "last", 1)
+    keys = [each["params"]["key"] for each in daemon.rpc.notifications]
+    while "last" not in keys:
+        keys += [change["key"] for change in changes(daemon.rpc, 1)]
+    assert len(keys) == 51
+
+
+def test_what_outgrows_a_line_is_said_to_and_loses_no_other_answer(daemon):
+    root = daemon.call("db.info", db="notes")["id"]
+    for key, letter in itertools.product("abc", "xy"):
+        daemon.call("commit", db="notes", ops=[put_op(key, letter * 3 * MIB)], parents=[root])
+    assert len(daemon.call("history", db="notes", store="s", key="a")["versions"]) == 2
+    listed = daemon.call("conflicts", db="notes")
+    assert ([each["key"] for each in listed["conflicts"]], listed["more"]) == (["a", "b"], True)
+
+    def request(method, **params):
+        return {"jsonrpc": "2.0", "id": method, "method": method, "params": params}
+
+    commit = request("commit", db="notes", ops=[put_op("k", 1)])
+    batch = [commit, *[request("get", db="notes", store="s", key="a")] * 5, commit]
+    daemon.rpc.socket.sendall(json.dumps(batch).encode() + b"\n")
+    assert ["result" in answer for answer in daemon.rpc.read()] == [True] * 5 + [False] * 2
+
+    with daemon.connect() as rpc:
+        rpc.call("watch", db="notes")
+        merge = {"op": "merge", "store": "d", "key": "k"}
+        for field in "ab":
+            daemon.call("commit", db="notes", ops=[merge | {"value": {field: "\0" * (2 * MIB)}}])
+        while "value" in (change := changes(rpc, 1)[0]):
+            pass
+    assert (change["key"], change["too_large"]) == ("k", True)
+
+
+def test_verify_ends_while_an_app_goes_on_writing(daemon):
+    writer = Writer(daemon, "k", pipelined=50, limit=10**6)
+    wait_for(lambda: writer.answered)
+    assert_sound(daemon)
+    assert writer.is_alive()
+    daemon.stop()
+    writer.finish()
