@@ -4,14 +4,12 @@ import math
 from typing import Any
 
 from plait.client.errors import InvalidError
+from plait.client.limits import MAX_DEPTH, MAX_DIGITS
 
-MAX_DEPTH = 100
 # A request wraps a value in its parameters, a list of ops and an op. The daemon judges the exact
 # depth; this bound only has to stop cycles and keep the encoder off the end of the stack.
 _WRAPPING_DEPTH = 4
-# Python reads and writes no longer integer as decimal text.
-_MAX_DIGITS = 4300
-_INTEGER_BOUND: int = 10**_MAX_DIGITS
+_INTEGER_BOUND: int = 10**MAX_DIGITS
 
 
 class _Refusal(Exception):
@@ -36,7 +34,7 @@ def _copy(value: Any, room: int) -> Any:
             _check_text(value, "has")
     elif kind is int:
         if abs(value) >= _INTEGER_BOUND:
-            raise _Refusal(f"is an integer of more than {_MAX_DIGITS} digits")
+            raise _Refusal(f"is an integer of more than {MAX_DIGITS} digits")
     elif kind is float:
         if not math.isfinite(value):
             raise _Refusal(f"is {'NaN' if math.isnan(value) else 'infinity'}, which JSON lacks")

@@ -12,11 +12,11 @@ from plait.client.connection import Json
 from plait.client.files import car
 from plait.client.files.disk import scratch_database
 from plait.client.files.errors import BadFile
+from plait.client.limits import SIGNATURE_DOMAIN
 
 Progress = Callable[[int, int], None]
 
 _ENTRY_FORMAT = 1
-_SIGNED_PREFIX = b"plait entry v1\0"
 # One `entry.add` is one write to disk, and other writers wait for it.
 _BATCH_ENTRIES = 1000
 _BATCH_BYTES = 2 * 1024 * 1024
@@ -96,7 +96,7 @@ def _parents(block: car.Block, signed: bool) -> list[bytes]:
         try:
             signature = entry.pop("sig")
             key = Ed25519PublicKey.from_public_bytes(entry["identity"])
-            key.verify(signature, _SIGNED_PREFIX + cbor2.dumps(entry, canonical=True))
+            key.verify(signature, SIGNATURE_DOMAIN + cbor2.dumps(entry, canonical=True))
         except (InvalidSignature, KeyError, TypeError, ValueError, cbor2.CBORError):
             raise BadFile(
                 f"the block at byte {block.offset:,} is altered: its signature is wrong"

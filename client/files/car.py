@@ -11,12 +11,13 @@ from typing import Any, BinaryIO, NamedTuple
 import cbor2
 
 from plait.client.files.errors import BadFile
+from plait.client.limits import MAX_ENTRY_BYTES
 
 # CIDv1, the codec dag-cbor, the hash sha2-256, and its 32 bytes.
 _CID_PREFIX = bytes.fromhex("01711220")
 _CID_BYTES = len(_CID_PREFIX) + 32
 _LINK_TAG = 42
-_MAX_BLOCK_BYTES = _CID_BYTES + 4 * 1024 * 1024
+_MAX_BLOCK_BYTES = _CID_BYTES + MAX_ENTRY_BYTES
 # Room for 400,000 tips.
 _MAX_HEADER_BYTES = 16 * 1024 * 1024
 # Four bytes of a varint hold both limits.

@@ -12,14 +12,13 @@ from typing import Any, NoReturn, TextIO
 from plait.client.files.errors import BadFile, at_line, quoted
 from plait.client.files.records import TOO_DEEP, Found
 from plait.client.files.text import MAX_ROW_CHARS, TOO_LARGE
+from plait.client.limits import MAX_DIGITS
 
 _CHUNK_CHARS = 1 << 16
 # A token that the buffer's end cuts short, such as `1e` or `-Infinit`, starts this near to it.
 _TOKEN_CHARS = 16
 # A first line longer than this is more likely a whole document than a row.
 _FIRST_ROW_CHARS = 1 << 20
-# Python refuses to convert longer numbers, which takes quadratic time.
-_MAX_DIGITS = 4300
 _SPACE = re.compile(r"[ \t\r\n]*")
 
 
@@ -58,7 +57,7 @@ def _decode(text: str, start: int, line: int) -> tuple[Any, int]:
     except json.JSONDecodeError:
         raise
     except ValueError:
-        raise at_line(line, f"a number has over {_MAX_DIGITS} digits; put it in quotes") from None
+        raise at_line(line, f"a number has over {MAX_DIGITS} digits; put it in quotes") from None
 
 
 def _not_json(line: int, problem: str) -> BadFile:

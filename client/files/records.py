@@ -7,16 +7,16 @@ import cbor2
 from plait.client.errors import InvalidError
 from plait.client.files.errors import BadFile, quoted
 from plait.client.files.text import TOO_LARGE
-from plait.client.values import MAX_DEPTH, checked
+from plait.client.limits import MAX_DEPTH, MAX_ENTRY_BYTES, MAX_KEY_BYTES
+from plait.client.values import checked
 
 # An exported row carries its key in one field and, unless its value is a map, that in another.
 KEY_FIELD = "_key"
 VALUE_FIELD = "_value"
 
 TOO_DEEP = f"this value nests more than {MAX_DEPTH} deep"
-_MAX_KEY_BYTES = 4096
-# An entry holds 4 MiB. The rest is for its signature, the store's name and some hundred links.
-_MAX_ROW_BYTES = 4 * 1024 * 1024 - 8 * 1024
+# The rest of an entry is for its signature, the store's name and some hundred links.
+_MAX_ROW_BYTES = MAX_ENTRY_BYTES - 8 * 1024
 # What a set stores beside each member: the random mark of its add, and the lists around that.
 _SET_MEMBER_BYTES = 16
 
@@ -72,8 +72,8 @@ def stored_bytes(key: str | None, value: Any, store_type: str) -> int:
         raise BadFile(error.message) from None
     if key == "":
         raise BadFile("the key is empty")
-    if key_bytes > _MAX_KEY_BYTES:
-        raise BadFile(f"the key takes {key_bytes:,} bytes, and the limit is {_MAX_KEY_BYTES:,}")
+    if key_bytes > MAX_KEY_BYTES:
+        raise BadFile(f"the key takes {key_bytes:,} bytes, and the limit is {MAX_KEY_BYTES:,}")
     if store_type == "set":
         size += _SET_MEMBER_BYTES * len(value)
     if size > _MAX_ROW_BYTES:

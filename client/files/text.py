@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from typing import BinaryIO, TextIO
 
 from plait.client.files.errors import BadFile, at_line
+from plait.client.limits import MAX_ENTRY_BYTES
 
 # The longest text of one row. JSON may spell a value in several times its stored size.
 MAX_ROW_CHARS = 16 * 1024 * 1024
-TOO_LARGE = "this row is too large: one entry holds at most 4 MiB"
+TOO_LARGE = f"this row is too large: one entry holds at most {MAX_ENTRY_BYTES // 2**20} MiB"
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
