@@ -197,7 +197,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = 
 
 @contextlib.contextmanager
 def progress(label: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """A bar on standard error, if that is a terminal. Move it with `update(done, total=None)`."""
+    """A bar on standard error, if that is a terminal. Move it with `update(done, total=None)`.
+
+    While no total is known, it shows the count in place of a percentage.
+    """
     if not sys.stderr.isatty():
         yield lambda done, total=None: None
         return
@@ -207,7 +210,7 @@ def progress(label: str, total: int | None = None) -> Iterator[Callable[..., Non
     with bars.Progress(
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
-        bars.TaskProgressColumn(),
+        bars.TaskProgressColumn(text_format_no_percentage="{task.completed:,}"),
         bars.TimeRemainingColumn(),
         console=Console(stderr=True, color_system="auto" if _wants_colour() else None),
         transient=True,

@@ -66,8 +66,8 @@ _SECTIONS = {
     "Files": {
         "import": "transfer.import_",
         "export": "transfer.export",
-        "backup": "transfer.backup",
-        "restore": "transfer.restore",
+        "backup": "backups.backup",
+        "restore": "backups.restore",
     },
     "This device": {
         "status": "status.status",

@@ -1,17 +1,17 @@
-"""`plait import`, `export`, `backup` and `restore`.
+"""`plait import` and `export`.
 
 The readers and writers are imported where they are used, since `plait --help` loads this module.
 """
 
 import codecs
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from plait.client.cli.common import Run, command, hint, progress, safe, say
+from plait.client.cli.file_commands import FILE, checking, count_text
 from plait.client.errors import AmbiguousError, InvalidError, PlaitError
 
 if TYPE_CHECKING:
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 _FORMAT = click.Choice(["json", "jsonl", "csv"], case_sensitive=False)
 _TYPES = ("kv", "doc", "table", "counter", "set")
-_FILE = click.Path(allow_dash=True, readable=False)
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";"}
 
 
@@ -53,7 +52,7 @@ def _delimiter(_context: object, _option: object, text: str | None) -> str | Non
 )
 @click.argument("db")
 @click.argument("store")
-@click.argument("file", type=_FILE)
+@click.argument("file", type=FILE)
 @click.option("--key", "key_column", metavar="COLUMN", help="Store each row under this field.")
 @click.option("--type", "kind", type=click.Choice(_TYPES), help="The type of the store.")
 @click.option("--format", type=_FORMAT, help="Default: from the file's name and content.")
@@ -78,13 +77,13 @@ def import_(
     with disk.open_seekable(file) as source, disk.scratch_database() as scratch:
         staged = importer.Staged(scratch, kind)
         rows = reader.Reader(source, file, reader.Options(**options), hint)
-        with _checking(file), progress("Checking", disk.size_bytes(source)) as update:
+        with checking(file), progress("Checking", disk.size_bytes(source)) as update:
             staged.fill(rows, options["key_column"], lambda: update(source.tell()))
         entries = [] if dry_run else _commit(run, info["id"], store, staged)
     result = {"store": store, "type": staged.type, "rows": staged.count, "entries": entries}
     if not run.printed_json(result):
         verb = "Would import" if dry_run else "Imported"
-        say(f"{verb} {_count(staged.count, 'row', 'rows')} into {store} ({staged.type}).")
+        say(f"{verb} {count_text(staged.count, 'row', 'rows')} into {store} ({staged.type}).")
 
 
 def _import_type(info: dict[str, Any], store: str, asked: str | None) -> str | None:
@@ -124,7 +123,7 @@ def _commit(run: Run, db: str, store: str, staged: "Staged") -> list[str]:
 )
 @click.argument("db")
 @click.argument("store")
-@click.argument("file", type=_FILE, default="-")
+@click.argument("file", type=FILE, default="-")
 @click.option("--type", "kind", metavar="TYPE", help="Which store, where a name has two types.")
 @click.option("--format", type=_FORMAT, help="Default: from the file's name, or else json.")
 @click.option("--bom", is_flag=True, help="Start with the byte-order mark that Excel needs.")
@@ -146,101 +145,30 @@ def export(
     types = {kind} if kind else {each["type"] for each in info["stores"] if each["name"] == store}
     count = 0
 
-    def counted() -> Iterator[snapshot.Item]:
+    def counted(moved: Callable[[int], None]) -> Iterator[snapshot.Item]:
         nonlocal count
-        for count, item in enumerate(snapshot.items(run.call, info, store, kind), 1):  # noqa: B007
+        for count, item in enumerate(snapshot.items(run.call, info, store, kind), 1):
+            moved(count)
             yield item
 
     def inexact() -> None:
         if not types & {"counter", "set"}:
             hint("CSV holds only text, so some values will not import as they are. JSON keeps all.")
 
-    if format == "csv":
-        pieces = writers.as_csv(counted(), reader.delimiter_of(file), inexact)
-    else:
-        pieces = (writers.as_json if format == "json" else writers.as_json_lines)(counted())
     with disk.replacing(file) as target:
         terminal = target.isatty()
-        with nullcontext() if terminal else progress("Exporting"):
+        with nullcontext(lambda _: None) if terminal else progress("Exporting") as update:
+            items = counted(update)
+            if format == "csv":
+                pieces = writers.as_csv(items, reader.delimiter_of(file), inexact)
+            else:
+                pieces = (writers.as_json if format == "json" else writers.as_json_lines)(items)
             for piece in pieces:
                 if terminal:
                     piece = safe(piece.replace("\r\n", "\n"), keep="\n\t")
                 target.write(piece.encode("utf-8-sig" if bom else "utf-8"))
                 bom = False
     if file != "-" and not run.printed_json({"rows": count, "tips": info["tips"]}):
-        hint(f"Exported {_count(count, 'row', 'rows')} to {file}.")
+        hint(f"Exported {count_text(count, 'row', 'rows')} to {file}.")
         for each in types & set(_TYPES) - {"kv"}:
             hint(f"To make the same type of store from it, import it with --type {each}.")
-
-
-@command("backup", examples=["plait backup notes notes.car", "plait backup notes - | gzip > n.gz"])
-@click.argument("db")
-@click.argument("file", type=_FILE)
-def backup(run: Run, db: str, file: str) -> None:
-    """Save a database, with all its history, as one file.
-
-    The file is a CARv1 archive. It is not encrypted, and holds no device's private key.
-    """
-    from plait.client.files import backup, disk
-
-    file = disk.output_name(file)
-    if file == "-" and (run.json or sys.stdout.isatty()):
-        raise click.UsageError("A backup is binary; name a file, or pipe it without --json.")
-    info = run.call("db.info", db=db)
-    with disk.replacing(file, mode=0o600) as target, progress("Backing up") as update:
-        result = backup.write(run.call, info["id"], target, update)
-    if file != "-" and not run.printed_json({"id": info["id"], **result}):
-        say(f"Saved {_count(result['entries'], 'entry', 'entries')} of {info['name']} to {file}.")
-
-
-@command("restore", examples=["plait restore notes.car", "gunzip -c n.gz | plait restore -"])
-@click.argument("file", type=_FILE)
-@click.option("--dry-run", is_flag=True, help="Check the file and store nothing.")
-def restore(run: Run, file: str, dry_run: bool) -> None:
-    """Merge a backup into this device.
-
-    Nothing is overwritten: the backup's entries join those that are here, as a peer's would.
-    The whole file is checked first.
-    """
-    from plait.client.files import backup, disk
-
-    with disk.open_seekable(file) as source:
-        with _checking(file), progress("Checking", disk.size_bytes(source)) as update:
-            contents = backup.check(source, update)
-        result = {"id": contents.database, "entries": contents.entries}
-        entries = _count(contents.entries, "entry", "entries")
-        if dry_run:
-            if not run.printed_json(result):
-                say(f"The backup is whole: {entries} of the database {contents.database}.")
-            return
-        source.seek(0)
-        done = added = 0
-        with progress("Restoring", contents.entries) as update:
-            try:
-                for batch in backup.batches(source):
-                    added += run.call("entry.add", entries=batch)["added"]
-                    done += len(batch)
-                    update(done)
-            except (PlaitError, KeyboardInterrupt):
-                if added:
-                    hint(f"Stopped after {done:,} of {entries}. Restoring again adds the rest.")
-                raise
-    info = run.call("db.info", db=contents.database)
-    if not run.printed_json({**result, "name": info["name"], "added": added}):
-        say(f"Restored {info['name']}: {entries}, {added:,} new here.")
-        if info["role"] in (None, "revoked"):
-            hint("This device is no member: it can read this copy, but not write to it or sync it.")
-
-
-@contextmanager
-def _checking(file: str) -> Iterator[None]:
-    """Name the file in what its check finds."""
-    try:
-        yield
-    except InvalidError as error:
-        name = "standard input" if file == "-" else file
-        raise InvalidError(f"{name}: {error.message}.\nNothing was stored.") from None
-
-
-def _count(number: int, one: str, many: str) -> str:
-    return f"{number:,} {one if number == 1 else many}"

@@ -3,8 +3,10 @@
 import json
 import os
 import pty
+import re
 import subprocess
 from base64 import b64decode
+from codecs import BOM_UTF8
 from contextlib import suppress
 
 import libipld
@@ -159,6 +161,24 @@ def test_a_terminal_gets_progress_bars_and_no_stored_control_codes(laptop, tmp_p
     assert "Importing" in on_terminal(laptop, "import", "notes", "t", tmp_path / "in.csv")
     assert "Backing up" in on_terminal(laptop, "backup", "notes", tmp_path / "n.car")
     assert "Restoring" in on_terminal(laptop, "restore", tmp_path / "n.car")
+
+
+def test_an_exports_progress_bar_counts_the_rows(laptop, tmp_path):
+    fill(laptop, "s", {str(n): n for n in range(1234)})
+    for name in "out.json", "out.csv":
+        shown = on_terminal(laptop, "export", "notes", "s", tmp_path / name)
+        assert re.search(r"Exporting[^\r\n]*1,234", shown)
+
+
+@pytest.mark.parametrize("format", ["csv", "json", "jsonl"])
+def test_bom_puts_one_mark_before_an_export_that_still_imports(laptop, format):
+    data = {"a": "Zoë", "b": "😀"}
+    fill(laptop, "s", data)
+    export = ("export", "notes", "s", "--format", format)
+    plain, marked = plait(laptop, *export).stdout, plait(laptop, *export, "--bom").stdout
+    assert BOM_UTF8 not in plain and marked == BOM_UTF8 + plain
+    plait(laptop, "import", "notes", "copy", "-", "--format", format, input=marked)
+    assert contents(laptop, "copy") == data
 
 
 def test_an_independent_library_reads_a_backup(laptop, tmp_path):
