@@ -2,6 +2,8 @@
 
 import os
 import re
+import socket
+import struct
 import subprocess
 import sys
 import sysconfig
@@ -11,7 +13,6 @@ from pathlib import Path
 import click
 
 from plait.client.cli.common import Run, command, examples_text, hint, say
-from plait.client.device import connect
 from plait.client.errors import ConflictError, InvalidError, NotFoundError, PlaitError
 from plait.config import paths, settings
 
@@ -43,11 +44,8 @@ def install(run: Run, force: bool) -> None:
         _refuse_foreign(unit_file, "Move it away, or replace it with --force.")
     # Reloading first shows whether there is a manager, before anything is written.
     _systemctl("daemon-reload")
-    if not _systemctl("is-active", _UNIT, check=False) and _answers(run.home, device):
-        raise ConflictError(
-            f"a daemon is running outside systemd (on {device.socket}).\n"
-            "Stop it, and run `plait service install` again."
-        )
+    if not _systemctl("is-active", _UNIT, check=False):
+        _refuse_running(device)
     unit_file.parent.mkdir(parents=True, exist_ok=True)
     draft = unit_file.with_name(f".{_UNIT}.new")
     draft.write_text(text, encoding="utf-8")
@@ -108,15 +106,23 @@ def _refuse_foreign(unit_file: Path, remedy: str) -> None:
         raise ConflictError(f"{unit_file} was not written by plait.\n{remedy}")
 
 
-def _answers(home: str | None, device: paths.Paths) -> bool:
-    # With no socket of the user's own, a client would reach the system's daemon.
-    if not device.socket.exists():
-        return False
+def _refuse_running(device: paths.Paths) -> None:
     try:
-        connect(home, timeout=_ANSWER_TIMEOUT_S).close()
-    except PlaitError:
-        return False
-    return True
+        with socket.socket(socket.AF_UNIX) as link, paths.socket_address(device.socket) as address:
+            link.settimeout(_ANSWER_TIMEOUT_S)
+            link.connect(address)
+            pid, _, _ = struct.unpack(
+                "3i", link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+            )
+    except OSError:
+        return
+    # A process in another PID namespace shows as 0, and `kill 0` would hit the user's own shell.
+    how = f"`kill {pid}`" if pid else "SIGTERM"
+    raise ConflictError(
+        f"a daemon is running outside systemd (on {device.socket}).\n"
+        f"Stop it with {how}, or Ctrl-C in its terminal, and run this command again. "
+        "The service takes over its key and databases."
+    )
 
 
 def _user_unit(home: str | None) -> str:

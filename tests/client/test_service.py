@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 
 import pytest
@@ -127,7 +128,13 @@ def test_bad_settings_are_named_before_anything_starts(user):
 
 
 def test_a_daemon_started_by_hand_must_be_stopped_first(user, start):
-    home = start("laptop").home
-    assert "running outside systemd" in user.service("install", "--home", home).stderr
+    laptop = start("laptop")
+    install = ("install", "--home", laptop.home)
+    done = user.service(*install)
+    assert done.returncode == 1 and "running outside systemd" in done.stderr
+    assert f"Stop it with `kill {laptop.process.pid}`" in done.stderr
     assert not user.unit.exists()
-    assert user.service("install", "--home", home, ACTIVE="0").returncode == 0
+    assert user.service(*install, ACTIVE="0").returncode == 0
+    # A killed daemon leaves its socket behind.
+    laptop.stop(signal.SIGKILL)
+    assert user.service(*install).returncode == 0
