@@ -80,6 +80,20 @@ def test_revoke_warns_lists_grants_and_leaves_void_entries_to_redo(plait, start,
     assert laptop.get(db, "s", "k") == "thief"
 
 
+def test_a_write_warns_once_a_member_says_that_this_device_is_revoked(plait, laptop, phone, db):
+    laptop.admit(phone, db)
+    assert plait("put", db, "s", "k", "before", on=phone).err == ""
+    wait_in_step(db, laptop, phone)
+    plait("revoke", db, "phone")
+    wait_for(lambda: "This device is revoked" in section(plait, db, on=phone))
+    written = plait("put", db, "s", "k", "after", on=phone)
+    assert written.err == (
+        "Warning: a member says that this device is revoked, so this write stays here.\n"
+    )
+    assert phone.tips(db) == [written.line]
+    assert laptop.get(db, "s", "k") == "before"
+
+
 def test_revoke_asks_only_on_a_terminal(plait, laptop, phone, db):
     laptop.admit(phone, db)
     code, screen = on_terminal(laptop, "revoke", db, "phone", answers=[("[y/N]", "n")])

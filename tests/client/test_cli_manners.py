@@ -151,3 +151,16 @@ def test_bash_completes_commands_databases_and_stores(laptop, db):
     """
     with spawn(laptop, script, program=["bash", "-c"]) as shell:
         assert shell.communicate(timeout=60)[0].splitlines() == ["conflicts", db, "prefs"]
+
+
+@pytest.mark.parametrize(
+    ("shell", "registration"),
+    [("zsh", "compdef _plait_completion plait"), ("fish", "--command plait")],
+)
+def test_zsh_and_fish_get_a_script_whose_question_is_answered(plait, laptop, shell, registration):
+    script = plait("completion", shell).out
+    assert registration in script and f"_PLAIT_COMPLETE={shell}_complete" in script
+    # zsh names the word to complete by its number, and fish by its text.
+    typed = {"COMP_WORDS": "plait conf", "COMP_CWORD": "1" if shell == "zsh" else "conf"}
+    with spawn(laptop, _PLAIT_COMPLETE=f"{shell}_complete", **typed) as asked:
+        assert "conflicts" in re.split(r"[,\s]", asked.communicate(timeout=60)[0])

@@ -202,6 +202,22 @@ def test_pairing_roles_and_void_entries(notes, phone):
     assert notes.kv("prefs")["theme"] == "light"
 
 
+def test_pause_sync_holds_back_one_database_until_resume_sync(client, notes, laptop, phone, db):
+    other = client.database(client.create(f"{db}-other").id)
+    for each in notes, other:
+        laptop.admit(phone, each.name)
+    notes.pause_sync()
+    for each in notes, other:
+        each.kv("prefs")["theme"] = "dark"
+    other.wait_for_sync()
+    assert [phone.get(each.name, "prefs", "theme") for each in (notes, other)] == [None, "dark"]
+    with pytest.raises(TimeoutError, match="paused here"):
+        notes.wait_for_sync(0)
+    notes.resume_sync()
+    notes.wait_for_sync()
+    assert phone.get(db, "prefs", "theme") == "dark"
+
+
 def test_a_handle_follows_its_database_through_a_rename(client, notes, db):
     notes.rename(f"{db}-renamed")
     client.create(db)

@@ -3,7 +3,7 @@
 import pytest
 
 from plait.protocol import messages as m
-from plait.protocol.frames import encode_frame, pack_entries
+from plait.protocol.frames import SMALL_FRAME_BYTES, encode_frame, pack_entries, unpack_entries
 from plait.protocol.messages import PeerError
 from tests.model import Key, Model, granting, id_of, signed
 from tests.protocol.groups import (
@@ -118,6 +118,33 @@ def test_members_sync_though_one_has_not_heard_of_the_others_grant(net):
     net.connect(a, c)
     net.settle()
     assert in_step(db, a, c) and len(a.tips(db)) == 2
+
+
+def test_only_the_latest_200_kib_of_grants_are_shown_or_judged(net):
+    db, a, b = group(net, "ab", "admin")
+    with a.engine.batch():
+        for number in range(500):
+            a.grant(db, Key(f"device {number}"), "read")
+    copy(db, a, b)
+    c = net.host("c")
+    b.grant(db, c, "write")
+    copy(db, b, c)
+    raws = c.raws(db)
+    fitting = max(n for n in range(1, 500) if sum(4 + len(r) for r in raws[-n:]) <= 200 * 1024)
+
+    puppet = Puppet(a, c)
+    assert puppet.say(show(db, *raws[-fitting - 1 :])) == []
+    (want,) = puppet.say(show(db, *raws[-fitting:]))
+    assert isinstance(want, m.Want)
+    a.sync.disconnect(puppet.link)
+    del a.ends[puppet.link]
+
+    end = net.connect(c, a)
+    net.settle()
+    (shown,) = sent(end, m.Show)
+    assert unpack_entries(shown.settings) == raws[-fitting:]
+    assert len(encode_frame(shown)) <= SMALL_FRAME_BYTES
+    assert in_step(db, a, c)
 
 
 def test_a_true_show_earns_only_a_request_until_the_entries_have_passed_the_gate(net):
