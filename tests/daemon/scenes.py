@@ -2,10 +2,33 @@
 
 import base64
 import subprocess
+import sys
 import threading
 from contextlib import suppress
 
 from tests.daemons import BIN, LOOPBACK, wait_for
+
+NEVER_S = 3600
+
+_PATCHED_DAEMON = """
+import pkgutil, sys
+from plait.daemon.main import main
+for place, value in {!r}.items():
+    owner, _, name = place.rpartition(".")
+    owner = pkgutil.resolve_name(owner)
+    assert hasattr(owner, name), place
+    setattr(owner, name, value)
+del sys.argv[0]
+sys.exit(main())
+"""
+
+
+def with_timers(values):
+    """A `prefix` that starts a daemon with other values at these dotted names.
+
+    With a timer put off, a slow test cannot lose a race against it, nor pass by its doing.
+    """
+    return sys.executable, "-c", _PATCHED_DAEMON.format(values)
 
 
 def pair_up(start, *, role="write", **options):

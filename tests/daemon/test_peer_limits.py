@@ -18,17 +18,20 @@ from plait.protocol.frames import MAX_FRAME_BYTES
 from plait.protocol.waiting import MAX_WAITING_ENTRIES
 from tests.daemon.mock_peer import MockPeer, connect, frame, packed
 from tests.daemon.namespaces import tool
-from tests.daemon.scenes import assert_syncs, peer_of, raw_entries
+from tests.daemon.scenes import NEVER_S, assert_syncs, pair_up, peer_of, raw_entries, with_timers
 from tests.daemons import Daemon, RpcError, wait_for
 
 MIB = 1024 * 1024
 MEMORY_CAP_BYTES = 256 * MIB
 
 
+def memory_cap():
+    return tool("prlimit"), f"--data={MEMORY_CAP_BYTES}"
+
+
 class Scene:
     def __init__(self, folder):
-        cap = (tool("prlimit"), f"--data={MEMORY_CAP_BYTES}")
-        self.hub = Daemon(folder / "hub", "hub").start(prefix=cap)
+        self.hub = Daemon(folder / "hub", "hub").start(prefix=memory_cap())
         self.honest = Daemon(folder / "honest", "honest").start()
         self.hub.call("db.create", name="notes")
         self.hub.admit(self.honest, "notes")
@@ -259,12 +262,39 @@ def is_closed(tcp):
         return True
 
 
-def test_a_crowd_of_idle_connections_displaces_its_own_and_no_member(scene):
+def test_a_crowd_of_idle_connections_displaces_its_own_and_no_member(start):
+    patient = with_timers({"plait.daemon.listener.HANDSHAKE_S": NEVER_S})
+    laptop, phone = pair_up(start, prefix=(*memory_cap(), *patient))
     with ExitStack() as stack:
-        crowd = [stack.enter_context(connect(scene.hub, "127.0.0.3")) for _ in range(200)]
-        stack.enter_context(scene.member()[0])
-        wait_for(lambda: sum(not is_closed(tcp) for tcp in crowd) <= MAX_STRANGERS, 8)
-        assert not is_closed(crowd[-1])
+        crowd = [stack.enter_context(connect(laptop, "127.0.0.3")) for _ in range(200)]
+        wait_for(lambda: sum(not is_closed(tcp) for tcp in crowd) == MAX_STRANGERS)
+        laptop.admit(start("tablet"), "notes")
+        assert is_closed(crowd[0]) and not is_closed(crowd[-1])
+        assert_syncs(phone, laptop, 1)
+    assert "disconnected from 'phone'" not in laptop.log
+
+
+def test_a_fifth_connection_from_one_device_closes_its_oldest(start):
+    timers = {f"plait.daemon.connection.{name}": NEVER_S for name in ("CHALLENGE_S", "_SILENT_S")}
+    hub, key = start("hub", prefix=with_timers(timers)), DeviceKey.generate()
+    hub.call("db.create", name="notes")
+    hub.call("member.set", db="notes", device=key.id.hex(), role="write")
+    with ExitStack() as stack:
+
+        def clone(number):
+            peer = stack.enter_context(MockPeer(hub, key))
+            # A second connection from the same run would replace the first.
+            peer.about[2] = bytes([number])
+            peer.prove().until("tips")
+            return peer
+
+        oldest, *others = map(clone, range(4))
+        for peer in oldest, *others:
+            peer.answers()
+        others.append(clone(4))
+        assert oldest.until_closed() == "this device has too many connections"
+        for peer in others:
+            peer.answers()
 
 
 def test_a_handshake_and_a_stranger_have_limited_time(scene):

@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 
 from tests.daemon import links
+from tests.daemon.mock_peer import MockPeer
 from tests.daemon.scenes import (
+    NEVER_S,
     assert_sound,
     assert_syncs,
     contents,
@@ -20,6 +22,7 @@ from tests.daemon.scenes import (
     put_all,
     restart,
     warnings,
+    with_timers,
 )
 from tests.daemons import Daemon, wait_for, wait_in_step
 
@@ -36,8 +39,10 @@ def pair_through(path, laptop, phone):
 
 @pytest.fixture
 def linked(start, link):
-    laptop = start("laptop")
-    return pair_through(link(laptop), laptop, start("phone"))
+    """Neither device gives a connection up for its silence alone."""
+    patient = with_timers({"plait.daemon.connection._SILENT_S": NEVER_S})
+    laptop = start("laptop", prefix=patient)
+    return pair_through(link(laptop), laptop, start("phone", prefix=patient))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -98,18 +103,19 @@ def test_a_restart_behind_a_dead_link_is_no_clone(linked):
     path.stall()
     phone.stop(signal.SIGKILL)
     assert_syncs(laptop, phone.start(), 1)
-    wait_for(lambda: "it has stopped answering" in laptop.log, 15)
-    # The check for a clone comes a second after the old connection has failed its test.
-    with pytest.raises(AssertionError, match="timed out"):
-        wait_for(lambda: warnings(laptop) + warnings(phone), 2)
+    wait_for(lambda: "disconnected from 'phone': it has stopped answering" in laptop.log)
+    # Finding no clone leaves no trace. But the search is due 3 s after the new connection, so it
+    # is over once a longer timer, started later in the same event loop, has run out.
+    assert MockPeer(laptop).until_closed() == "the handshake took over 10 seconds"
+    assert warnings(laptop) == warnings(phone) == []
 
 
 def test_a_new_connection_replaces_a_stalled_one_without_waiting_for_its_timeout(linked):
     laptop, phone, path = linked
     path.cut_near_end()
     laptop.put("notes", "s", "k", 1)
-    wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
-    wait_for(lambda: "disconnected from 'phone'" in laptop.log, 15)
+    wait_for(lambda: phone.get("notes", "s", "k") == 1)
+    wait_for(lambda: "disconnected from 'phone': a newer connection has replaced it" in laptop.log)
     assert_syncs(phone, laptop, 1)
 
 
@@ -118,7 +124,8 @@ def test_a_second_address_takes_over_from_a_link_that_is_silent_at_both_ends(lin
     path.stall()
     laptop.put("notes", "s", "k", 1)
     phone.call("peer.add", address=laptop.address)
-    wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
+    wait_for(lambda: phone.get("notes", "s", "k") == 1)
+    wait_for(lambda: "disconnected from 'laptop': it has stopped answering" in phone.log)
 
 
 def test_a_silent_static_peer_listed_first_delays_nobody(start):
@@ -128,10 +135,15 @@ def test_a_silent_static_peer_listed_first_delays_nobody(start):
     laptop.start().put("notes", "s", "k", 1)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"127.0.0.1:{silent.getsockname()[1]}"
-        phone.start("--peer", address, "--peer", laptop.address)
-        wait_for(lambda: phone.get("notes", "s", "k") == 1)
-        [waiting] = [peer for peer in phone.call("status")["peers"] if peer["address"] == address]
-        assert (waiting["connected"], waiting["last_error"]) == (False, None)
+        patient = with_timers({"plait.daemon.dialler.HANDSHAKE_S": NEVER_S})
+        phone.start("--peer", address, "--peer", laptop.address, prefix=patient)
+        silent.settimeout(60)
+        with silent.accept()[0]:
+            wait_for(lambda: phone.get("notes", "s", "k") == 1)
+            [waiting] = [
+                each for each in phone.call("status")["peers"] if each["address"] == address
+            ]
+            assert (waiting["connected"], waiting["last_error"]) == (False, None)
 
 
 def clock_at(seconds, folder):
@@ -178,7 +190,7 @@ def test_a_silent_link_is_given_up_and_a_device_that_wakes_dials_again(asleep):
     wait_for(lambda: "disconnected from 'phone': it has stopped answering" in laptop.log, 60)
     assert not peer_of(laptop, phone.id)["connected"]
     phone.process.send_signal(signal.SIGCONT)
-    wait_for(lambda: phone.get("notes", "s", "k") == 1, 15)
+    wait_for(lambda: phone.get("notes", "s", "k") == 1)
     assert_syncs(phone, laptop, 1)
     assert warnings(laptop) == warnings(phone) == []
     assert "Traceback" not in laptop.log + phone.log

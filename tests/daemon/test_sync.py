@@ -4,21 +4,12 @@ import signal
 
 import pytest
 
+from tests.daemon.scenes import pair_up, peer_of, put_all
 from tests.daemons import RpcError, wait_for, wait_in_step
 
 
-def commit_many(daemon, db, count, prefix):
-    with daemon.connect() as rpc:
-        for start in range(0, count, 200):
-            keys = [f"{prefix}{index:06}" for index in range(start, min(count, start + 200))]
-            for key in keys:
-                rpc.send("commit", db=db, ops=[{"op": "put", "store": "s", "key": key, "value": 1}])
-            for _ in keys:
-                rpc.result()
-
-
-def peer_of(daemon, other):
-    return next(peer for peer in daemon.call("status")["peers"] if peer["id"] == other.id)
+def numbered(prefix, count):
+    return {f"{prefix}{index:06}": 1 for index in range(count)}
 
 
 def member_state(daemon, other):
@@ -28,10 +19,7 @@ def member_state(daemon, other):
 
 @pytest.fixture
 def pair(start):
-    laptop, phone = start("laptop"), start("phone")
-    laptop.call("db.create", name="notes")
-    laptop.admit(phone, "notes")
-    return laptop, phone
+    return pair_up(start)
 
 
 def test_writes_travel_both_ways(pair):
@@ -140,20 +128,20 @@ def test_two_databases_never_mix(pair):
 def test_a_long_history_takes_few_round_trips_and_a_merge_few_duplicates(start):
     laptop, phone = start("laptop"), start("phone")
     laptop.call("db.create", name="notes")
-    commit_many(laptop, "notes", 20_000, "old")
+    put_all(laptop, numbered("old", 20_000))
     laptop.admit(phone, "notes")
-    first = peer_of(phone, laptop)
+    first = peer_of(phone, laptop.id)
     assert first["entries_in"] == 20_001
-    assert first["round_trips"] + peer_of(laptop, phone)["round_trips"] <= 3
+    assert first["round_trips"] + peer_of(laptop, phone.id)["round_trips"] <= 3
 
     phone.call("sync.pause")
     wait_for(lambda: member_state(laptop, phone)["state"] == "paused")
-    commit_many(laptop, "notes", 700, "laptop")
-    commit_many(phone, "notes", 500, "phone")
+    put_all(laptop, numbered("laptop", 700))
+    put_all(phone, numbered("phone", 500))
     assert phone.get("notes", "s", "laptop000000") is None
     phone.call("sync.resume")
     wait_in_step("notes", laptop, phone)
-    second, reverse = peer_of(phone, laptop), peer_of(laptop, phone)
+    second, reverse = peer_of(phone, laptop.id), peer_of(laptop, phone.id)
     assert (second["entries_in"] - first["entries_in"], reverse["entries_in"]) == (700, 500)
     assert second["duplicates_in"] == reverse["duplicates_in"] == 0
     assert second["round_trips"] - first["round_trips"] <= 6
@@ -162,7 +150,7 @@ def test_a_long_history_takes_few_round_trips_and_a_merge_few_duplicates(start):
 def test_a_commit_straight_after_a_join_waits_for_the_grant_under_the_present_name(start):
     laptop, phone = start("laptop"), start("phone")
     laptop.call("db.create", name="draft")
-    commit_many(laptop, "draft", 1500, "old")
+    put_all(laptop, numbered("old", 1500), "draft")
     laptop.call("db.rename", db="draft", name="notes")
     assert phone.call("join", ticket=laptop.call("invite", db="notes")["ticket"])["name"] == "notes"
     phone.put("notes", "s", "mine", 1)
@@ -177,7 +165,7 @@ def test_sync_wait_names_why_it_times_out(pair):
     with pytest.raises(RpcError, match="paused here"):
         phone.call("sync.wait", db="notes", timeout=0)
     phone.stop()
-    wait_for(lambda: not peer_of(laptop, phone)["connected"])
+    wait_for(lambda: not peer_of(laptop, phone.id)["connected"])
     with pytest.raises(RpcError, match="no member is connected") as refusal:
         laptop.call("sync.wait", db="notes", timeout=0)
     assert refusal.value.kind == "timeout"
