@@ -150,9 +150,13 @@ class Peers:
         self.on_change()
 
     async def _look_for_clone(self, peer: Peer, connection: Connection) -> None:
-        # By now the connection of a run that has ended has failed its challenge.
+        # A run that has ended cannot answer the challenge to its connection.
         await trio.sleep(CHALLENGE_S * 1.5)
-        instances = {each.about.instance for each in peer.connections if each.reason is None}
+        instances = {connection.about.instance} | {
+            each.about.instance
+            for each in peer.connections
+            if each.reason is None and each.wire.heard_at > connection.opened_at
+        }
         if len(instances) > 1 and connection.link.is_trusted:
             self._report_clone(connection.link.device, peer.name)
 
