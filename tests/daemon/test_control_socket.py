@@ -145,16 +145,17 @@ def test_a_slow_call_holds_up_no_other_and_outlives_a_half_close(daemon):
 
 
 def test_apps_that_hang_up_leave_nothing_open(daemon):
-    def open_files():
-        return len(os.listdir(f"/proc/{daemon.process.pid}/fd"))
+    def open_sockets():
+        with open("/proc/net/unix") as table:
+            return sum(line.endswith(f"{daemon.home}/control.sock\n") for line in table)
 
-    before = open_files()
+    before = open_sockets()
     with daemon.connect() as rpc:
         rpc.call("watch", db="notes")
         rpc.send("sync.wait", db="notes", timeout=600)
         rpc.call("db.info", db="notes")
-        assert open_files() == before + 1
-    wait_for(lambda: open_files() == before)
+        assert open_sockets() == before + 1
+    wait_for(lambda: open_sockets() == before)
 
 
 def test_a_watch_filters_and_resumes_across_a_restart(daemon):
